@@ -1,5 +1,6 @@
 //! A timer that is exact to microseconds. Tokio's own fires up to 2 ms late, which is more than the whole silence.
 
+use std::future::poll_fn;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
@@ -33,7 +34,6 @@ impl Timer {
             self.armed_for = Some(deadline);
         }
         // Each expiry is an edge for epoll, and setting the timer resets its count, so it need never be read.
-        self.timerfd.readable().await?.clear_ready();
-        Ok(())
+        poll_fn(|context| self.timerfd.poll_read_ready(context).map_ok(|mut expired| expired.clear_ready())).await
     }
 }

@@ -40,7 +40,8 @@ struct Slave {
     misses: u32,
     failed_reads: u32,
     lost_reads: u32,
-    reads: VecDeque<(Vec<u8>, Read)>,
+    /// By their fingerprint, the latest last.
+    reads: VecDeque<(u64, Read)>,
 }
 
 impl Slave {
@@ -54,14 +55,21 @@ impl Slave {
     }
 
     fn read(&self, pdu: &[u8]) -> Read {
-        self.reads.iter().rev().find(|(known, _)| known == pdu).map(|(_, read)| *read).unwrap_or_default()
+        let wanted = fingerprint(pdu);
+        self.reads.iter().find(|(known, _)| *known == wanted).map(|(_, read)| *read).unwrap_or_default()
     }
 
     fn remember(&mut self, pdu: &[u8], read: Read) {
-        self.reads.retain(|(known, _)| known != pdu);
-        self.reads.push_back((pdu.to_vec(), read));
+        let fingerprint = fingerprint(pdu);
+        self.reads.retain(|(known, _)| *known != fingerprint);
+        self.reads.push_back((fingerprint, read));
         self.reads.drain(..self.reads.len().saturating_sub(MAX_READS));
     }
+}
+
+/// It is exact for reads of up to 8 bytes, which are all but those of file records.
+fn fingerprint(pdu: &[u8]) -> u64 {
+    pdu.iter().fold(0, |sum: u64, byte| sum.rotate_left(8) ^ u64::from(*byte))
 }
 
 #[derive(Default)]

@@ -37,6 +37,9 @@ impl Sharing {
     }
 
     pub fn cached(&self, now: Instant, read: &Request) -> Option<Vec<u8>> {
+        if self.cache.is_empty() {
+            return None;
+        }
         let (reply, expires) = self.cache.get(&(read.slave, read.pdu.clone()))?;
         (now < *expires).then(|| reply.clone())
     }

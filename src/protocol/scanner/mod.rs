@@ -43,6 +43,15 @@ impl Awaited {
         self.dialect.fits(request, request) || self.dialect.lenient && matches!(request, [15 | 16, ..])
     }
 
+    /// The length of the normal reply that starts with `bytes`, where nothing can end it sooner.
+    fn length_of(&self, bytes: &[u8]) -> Option<usize> {
+        let is_plain = !self.dialect.lenient && bytes.get(1) == self.frame.get(1);
+        match self.dialect.reply_length_for(rtu::pdu(&self.frame), &bytes[1..]) {
+            Length::Is(pdu) if is_plain => Some(pdu + OVERHEAD),
+            _ => None,
+        }
+    }
+
     fn match_normal_reply(&self, bytes: &[u8]) -> Match {
         match_rule(bytes, &self.dialect, |pdu| self.dialect.reply_length_for(rtu::pdu(&self.frame), pdu))
     }
@@ -92,12 +101,15 @@ pub struct Scanner {
     cursor: usize,
     /// The end of a damaged reply. What ends before this is its data.
     damaged_end: usize,
+    /// The end of the reply that is arriving, where its header tells. The bytes up to there need no judging.
+    reply_end: usize,
     heard_echo: bool,
 }
 
 impl Scanner {
     pub fn await_reply(&mut self, awaited: Option<Awaited>) {
         self.awaited = awaited;
+        self.reply_end = 0;
         self.heard_echo = false;
     }
 
@@ -108,6 +120,10 @@ impl Scanner {
 
     /// The next thing that the bytes so far amount to. `paused` says that the sender has stopped.
     pub fn next(&mut self, paused: bool) -> Option<Found> {
+        if !paused && self.buffer.len() < self.reply_end {
+            return None;
+        }
+        self.reply_end = 0;
         while self.cursor < self.buffer.len() && self.cursor < MAX_FRAME {
             match self.judge(paused) {
                 Verdict::SkipByte => self.cursor += 1,
@@ -144,7 +160,7 @@ impl Scanner {
     /// Whether the undecided bytes start as the awaited reply does.
     pub fn is_inside_reply(&self) -> bool {
         let undecided = &self.buffer[self.cursor..];
-        !undecided.is_empty() && self.match_reply(undecided, false) != Match::No
+        self.reply_end > 0 || !undecided.is_empty() && self.match_reply(undecided, false) != Match::No
     }
 
     /// Where the awaited reply lies, if the bytes amount to that and little else, and it is damaged. Its header has to
@@ -152,10 +168,11 @@ impl Scanner {
     pub fn damaged_reply(&self, paused: bool) -> Option<Range<usize>> {
         // While the echo is still due, this may be the echo, and the reply may be yet to come.
         let awaited = self.awaited.as_ref().filter(|it| self.heard_echo || it.echo != Echo::Expected)?;
-        if awaited.dialect.lenient || awaited.dialect.any_address {
+        let request = rtu::pdu(&awaited.frame);
+        let is_too_short = self.buffer.len() < function::normal_reply_length(request).unwrap_or(1) + OVERHEAD;
+        if is_too_short || awaited.dialect.lenient || awaited.dialect.any_address {
             return None;
         }
-        let request = rtu::pdu(&awaited.frame);
         let count = function::expected_byte_count(request);
         let echoed = awaited.dialect.vendor_function(request).map_or(0, |function| function.echoes);
         let header =
@@ -179,6 +196,7 @@ impl Scanner {
 
     fn take(&mut self, kind: Kind, length: usize) -> Found {
         self.cursor = 0;
+        self.reply_end = 0;
         self.damaged_end = self.damaged_end.saturating_sub(length);
         Found { kind, bytes: self.buffer.drain(..length).collect() }
     }
@@ -196,6 +214,8 @@ impl Scanner {
             Match::Valid(length) if !is_data(length) => return self.judge_surroundings(length, paused),
             // Another master's request can start as the reply does.
             Match::Incomplete if !paused || !matches!(match_request(bytes), Match::Valid(_)) => {
+                self.reply_end =
+                    self.awaited.as_ref().and_then(|it| it.length_of(bytes)).map_or(0, |n| self.cursor + n);
                 return Verdict::Wait;
             }
             _ => {}
