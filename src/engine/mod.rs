@@ -141,10 +141,6 @@ impl Engine {
             Some(Aftermath::Purge) => Step::Purge,
             Some(Aftermath::Reopen) => Step::Reopen,
             None if self.exchange.is_asking() => self.wait(None),
-            // Who is next matters only once the line can be used.
-            None if let Some(end) = self.exchange.least_silence(now).filter(|_| self.arbiter.len() > 0) => {
-                self.wait(Some(end))
-            }
             None if matches!(self.port, Port::Leaving(..)) && !self.arbiter.has_begun_requests() => {
                 self.close(now);
                 Step::Reopen

@@ -18,6 +18,9 @@ use crate::health::{Health, SharedLineHealth};
 
 const REOPEN_INTERVAL: Duration = Duration::from_millis(500);
 
+/// A shorter wait, such as the silence on a fast line, is slept through. To be woken in it costs more than it gains.
+const NAP: Duration = Duration::from_millis(2);
+
 /// So many commands are taken before the port gets attention again.
 const COMMANDS_AT_ONCE: usize = 64;
 
@@ -133,6 +136,12 @@ impl Worker {
             if self.is_done() && commands.is_empty() {
                 self.release_port();
                 return Ok(());
+            }
+            if let Some(left) = wake.map(|wake| wake.duration_since(Instant::now())).filter(|left| *left < NAP) {
+                std::thread::sleep(left);
+                let waiting = std::iter::from_fn(|| commands.try_recv().ok());
+                waiting.take(COMMANDS_AT_ONCE).for_each(|command| pings.extend(self.obey(command)));
+                continue;
             }
             // Not biased, so that neither a babbling line nor a flood of requests can shut out the other.
             tokio::select! {

@@ -114,11 +114,6 @@ impl Exchange {
         self.ledgers.next_lapse(now)
     }
 
-    /// When the silence that every slave needs will be over, unless it is.
-    pub fn least_silence(&self, now: Instant) -> Option<Instant> {
-        Some(self.silence.least_end()).filter(|end| *end > now && self.receiver.scanner.is_empty())
-    }
-
     /// Nothing waits for silence.
     pub fn stand_by(&mut self) {
         if let Phase::Idle { planned, .. } = &mut self.phase {
@@ -302,7 +297,7 @@ impl Exchange {
     /// Whether something might now be concluded from not having heard anything.
     pub fn may_act(&self, now: Instant, is_wanted: bool) -> bool {
         self.next_tick().is_some_and(|due| due <= now)
-            || is_wanted && !self.is_asking() && now >= self.silence.least_end()
+            || is_wanted && !self.is_asking() && self.silence.may_be_over(now)
     }
 
     /// Draws the conclusions from the time that has passed.

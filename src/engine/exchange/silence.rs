@@ -52,8 +52,8 @@ impl Silence {
         self.since + REST
     }
 
-    pub fn least_end(&self) -> Instant {
-        self.since + self.serial.silence()
+    pub fn may_be_over(&self, now: Instant) -> bool {
+        now >= self.since + self.serial.silence()
     }
 
     pub fn heard(&mut self, now: Instant) {
