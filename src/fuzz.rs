@@ -10,7 +10,7 @@ use crate::profile::plan::{Plan, Progress};
 use crate::profile::{Profile, catalog};
 use crate::protocol::data::{self, Action, Span, Table};
 use crate::protocol::dialect::{Dialect, SwappedCrc, VendorFunction};
-use crate::protocol::mbap::{self, Framer};
+use crate::protocol::mbap::{self, requests::Framer};
 use crate::protocol::scanner::{Awaited, Echo, Kind, Scanner, quirk};
 use crate::protocol::{MAX_PDU, exception, rtu};
 use crate::sim::device::Device;

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{Result, output};
-use crate::config::{Config, Line, Slave, Source};
+use crate::config::{Config, Line, Permission, Slave, Source};
 use crate::text::{self, counted};
 
 #[derive(clap::Args)]
@@ -32,11 +32,18 @@ fn settings(slave: &Slave) -> String {
 
 fn print(config: &Config) -> Result {
     for listener in &config.listeners {
-        output::line(format!(
-            "Modbus TCP on {}, up to {}",
-            listener.address,
-            counted(listener.max_connections, "connection")
-        ))?;
+        output::line(match &listener.master {
+            Some(master) => {
+                let (serial, units) = (master.line.defaults.serial, text::list(&master.units, "and"));
+                let rights = if master.allow == Permission::Write { "read and write" } else { "read" };
+                format!("A master on {}, {serial}, may {rights} unit {units}", listener.address)
+            }
+            None => {
+                let (protocol, connections) =
+                    (listener.protocol.title(), counted(listener.max_connections, "connection"));
+                format!("{protocol} on {}, up to {connections}", listener.address)
+            }
+        })?;
     }
     match &config.http {
         Some(http) => output::line(format!("Status and metrics on {}", http.address))?,
@@ -47,7 +54,7 @@ fn print(config: &Config) -> Result {
         rules => output::line(format!("{}; other clients are disconnected", counted(rules, "access rule")))?,
     }
     for line in &config.lines {
-        output::line(format!("Line {}: {}, {}", line.name, line.port.display(), settings(&line.defaults)))?;
+        output::line(format!("Line {}: {}, {}", line.name, line.port, settings(&line.defaults)))?;
         let row = |(id, slave): (&u8, &Slave)| {
             [
                 format!("slave {id}"),
@@ -63,8 +70,9 @@ fn print(config: &Config) -> Result {
 }
 
 fn settings_json(slave: &Slave, mut object: Value) -> Value {
-    object["baud"] = slave.serial.baud.into();
-    object["format"] = slave.serial.format.to_string().into();
+    let (baud, format) = slave.serial.baud_and_format();
+    object["baud"] = baud.into();
+    object["format"] = format.into();
     object["timeout_seconds"] = slave.timeout.as_secs_f64().into();
     object["retries"] = slave.retries.into();
     object["gap_seconds"] = slave.gap.as_secs_f64().into();
@@ -79,12 +87,14 @@ fn line_json(line: &Line) -> Value {
         settings_json(slave, own)
     };
     let slaves: Vec<Value> = line.slaves.iter().map(slave).collect();
-    settings_json(&line.defaults, json!({"name": line.name, "port": line.port.to_string_lossy(), "slaves": slaves}))
+    let own =
+        json!({"name": line.name, "port": line.port.to_string(), "framing": line.framing().label(), "slaves": slaves});
+    settings_json(&line.defaults, own)
 }
 
 fn as_json(config: &Config) -> Value {
     json!({
-        "listeners": config.listeners.iter().map(|listener| listener.address).collect::<Vec<_>>(),
+        "listeners": config.listeners.iter().map(|listener| listener.address.to_string()).collect::<Vec<_>>(),
         "http": config.http.as_ref().map(|http| http.address),
         "access_rules": config.access.len(),
         "lines": config.lines.iter().map(|line| line_json(line)).collect::<Vec<_>>(),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::link::Link;
 use super::{Result, output, reachable};
-use crate::config::{Config, Overrides, parse_address};
+use crate::config::{Config, Endpoint, Overrides, parse_address};
 use crate::daemon::{Daemon, logging};
 use crate::protocol::data::{Span, Table};
 use crate::sim::bus::{Bus, Fault};
@@ -30,7 +30,7 @@ pub struct Options {
 pub async fn run(options: Options) -> Result {
     logging::start()?;
     let terminal = PseudoTerminal::open().map_err(|error| format!("cannot open a pseudo-terminal: {error}"))?;
-    let (port, listen, http) = (Some(terminal.path.clone()), Some(options.listen), Some(options.http));
+    let (port, listen, http) = (Some(Endpoint::Local(terminal.path.clone())), Some(options.listen), Some(options.http));
     let overrides = Overrides { port, listen, http, ..Overrides::default() };
     let config = Config::parse("the demo", CONFIGURATION, Path::new(""), &overrides)?;
     let mut bus = Bus::new(config.lines[0].defaults.serial, 1);

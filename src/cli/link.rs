@@ -10,8 +10,8 @@ use tokio_modbus::prelude::{ReadCode, SlaveContext};
 use tokio_modbus::{Request as Typed, Response};
 
 use super::{Result, with_port};
-use crate::config::{Line, Source};
-use crate::document::value::{parse_duration, parse_integer};
+use crate::config::{CONNECT_DELAYS, Endpoint, Line, Overrides, Source};
+use crate::document::value::{parse_choice, parse_duration, parse_integer};
 use crate::engine::event::{Ending, Outcome};
 use crate::engine::{Answer, Request};
 use crate::health::Health;
@@ -20,7 +20,7 @@ use crate::profile::Profile;
 use crate::profile::plan::{Plan, Progress};
 use crate::profile::settings::{Settings, TIMEOUTS};
 use crate::protocol::data::{self, Action, Span, Table};
-use crate::protocol::serial::{BAUD_RATES, Format};
+use crate::protocol::serial::{BAUD_RATES, Format, Framing};
 use crate::protocol::{exception, function};
 use crate::text::printable;
 
@@ -39,9 +39,9 @@ pub struct Options {
     /// Go through this gateway [default: 127.0.0.1:502]
     #[arg(long, value_name = "HOST:PORT", conflicts_with = "port")]
     gateway: Option<String>,
-    /// Use this serial port, which no gateway may have open
+    /// Use this line, which no gateway may have open: a serial port, rtu-over-tcp://HOST:PORT or modbus-tcp://HOST:PORT
     #[arg(long, value_name = "DEVICE")]
-    pub port: Option<PathBuf>,
+    pub port: Option<Endpoint>,
     /// The port's baud rate [default: 9600]
     #[arg(long, requires = "port", conflicts_with = "gateway")]
     #[arg(value_parser = |text: &str| parse_integer(text, BAUD_RATES))]
@@ -49,6 +49,14 @@ pub struct Options {
     /// Data bits, parity and stop bits [default: 8N1]
     #[arg(long, requires = "port", conflicts_with = "gateway")]
     format: Option<Format>,
+    /// How frames are sent on the port [default: rtu]
+    #[arg(long, value_name = "rtu|ascii", requires = "port", conflicts_with = "gateway")]
+    #[arg(value_parser = |text: &str| parse_choice(text, &Framing::NAMES))]
+    framing: Option<Framing>,
+    /// The silence after connecting to a port on the network [default: 0s]
+    #[arg(long, value_name = "TIME", requires = "port", conflicts_with = "gateway")]
+    #[arg(value_parser = |text: &str| parse_duration(text, &CONNECT_DELAYS))]
+    connect_delay: Option<Duration>,
     /// How long a slave on the port may take to answer [default: 500ms]
     #[arg(long, value_name = "TIME", requires = "port", conflicts_with = "gateway")]
     #[arg(value_parser = |text: &str| parse_duration(text, &TIMEOUTS))]
@@ -63,7 +71,13 @@ pub struct Options {
 
 impl Options {
     pub fn settings(&self) -> Settings {
-        Settings { baud: self.baud, format: self.format, timeout: self.timeout, ..Settings::default() }
+        Settings {
+            baud: self.baud,
+            format: self.format,
+            framing: self.framing,
+            timeout: self.timeout,
+            ..Settings::default()
+        }
     }
 
     /// `settings` and `device` matter on a port. A gateway has its own.
@@ -74,19 +88,22 @@ impl Options {
         let mut line = Line::new("port", port.clone(), Settings::default());
         if let Some(file) = &self.config {
             let config = Source::file(file).load()?;
-            let own = config.lines.iter().find(|line| line.is_on(port));
-            line = Line::clone(own.ok_or_else(|| format!("{} has no line on {}", file.display(), port.display()))?);
+            let own = config.lines.iter().find(|line| line.port.is_same_device(port));
+            line = Line::clone(own.ok_or_else(|| format!("{} has no line on {port}", file.display()))?);
         }
+        line.defaults.overlay(settings);
         if let Some((id, profile)) = device {
             let mut slave = line.slave(id).clone();
             if slave.profile.replace(profile.clone()).is_none() {
-                slave.overlay(profile.settings);
-                slave.dialect.add(&profile.dialect);
+                line.apply(profile, &mut slave);
             }
             line.slaves.insert(id, slave);
         }
-        line.slaves.values_mut().chain([&mut line.defaults]).for_each(|slave| slave.overlay(settings));
-        line.echo |= self.echo;
+        line.slaves.values_mut().for_each(|slave| slave.overlay(settings));
+        let (connect_delay, echo) = (self.connect_delay, self.echo.then_some(true));
+        Overrides { settings, connect_delay, echo, ..Overrides::default() }
+            .apply_to(&mut line)
+            .map_err(|error| error.0)?;
         Link::to_port(line).await
     }
 }
@@ -113,7 +130,9 @@ impl Link {
         let (answers, batches) = mpsc::unbounded_channel();
         let outlets = Outlets { answers, health: Arc::new(Health::new(Instant::now())) };
         let handle = LineHandle::spawn(Arc::new(line), outlets).map_err(|error| error.to_string())?;
-        handle.ping().await;
+        while handle.ping().await {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
         let fault = handle.health.lock().port_fault.clone();
         fault.map_or(Ok(Self::Port(handle, batches)), |fault| Err(fault.into()))
     }

@@ -11,8 +11,8 @@ use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 
 use super::{Error, Result};
 use crate::health::trace::{Entry, EntryKind};
+use crate::protocol::MAX_PDU;
 use crate::protocol::mbap::{self, Header};
-use crate::protocol::rtu;
 use crate::text;
 
 const MASTER: [u8; 4] = [192, 0, 2, 1];
@@ -49,12 +49,14 @@ impl Capture {
     }
 
     pub fn add(&mut self, entry: &Entry) -> Result {
-        let frame = text::unhex(&entry.bytes).filter(|frame| (rtu::MIN_FRAME..=rtu::MAX_FRAME).contains(&frame.len()));
-        let mut frame = frame.ok_or_else(|| "the daemon sent a frame that is not valid".to_string())?;
-        frame[0] = entry.slave.unwrap_or(frame[0]);
+        let pdu = entry.pdu.as_deref().and_then(text::unhex).filter(|pdu| (1..=MAX_PDU).contains(&pdu.len()));
+        let (unit, pdu) = entry
+            .slave
+            .zip(pdu)
+            .ok_or_else(|| "the daemon sent no valid frame; is it of an older version?".to_string())?;
         let port = FIRST_PORT.wrapping_add(self.streams.len() as u16);
         let stream = self.streams.entry(entry.line.clone()).or_insert(Stream { port, transaction: 0, sent: [1, 1] });
-        let packet = stream.packet(&frame, entry.kind == EntryKind::Request);
+        let packet = stream.packet(unit, &pdu, entry.kind == EntryKind::Request);
         let time = Duration::try_from_secs_f64(entry.time).unwrap_or_default();
         let packet =
             PcapPacket::new(time, packet.len() as u32, packet).map_err(|error| unwritable(&self.path, error))?;
@@ -63,10 +65,10 @@ impl Capture {
 }
 
 impl Stream {
-    fn packet(&mut self, frame: &[u8], is_request: bool) -> Vec<u8> {
+    fn packet(&mut self, unit: u8, pdu: &[u8], is_request: bool) -> Vec<u8> {
         self.transaction = self.transaction.wrapping_add(is_request.into());
         let mut payload: Vec<u8> = Vec::new();
-        mbap::encode(Header { transaction: self.transaction, unit: frame[0] }, rtu::pdu(frame), &mut payload);
+        mbap::encode(Header { transaction: self.transaction, unit }, pdu, &mut payload);
         let (from, to) = if is_request { (0, 1) } else { (1, 0) };
         let (hosts, ports) = ([MASTER, SLAVES], [self.port, 502].map(u16::to_be_bytes));
         let (addresses, sent) = ([hosts[from], hosts[to]].concat(), self.sent.map(u32::to_be_bytes));

@@ -11,11 +11,13 @@ use super::{Result, link, output};
 use crate::document::value::{Read, parse_integer};
 use crate::profile::settings::Settings;
 use crate::profile::{Profile, catalog};
+use crate::protocol::serial::Framing;
 use crate::text::{self, counted};
 
 /// The commonest first.
 const BAUDS: [u32; 8] = [9600, 19_200, 38_400, 115_200, 57_600, 4800, 2400, 1200];
 const FORMATS: [&str; 4] = ["8N1", "8E1", "8O1", "8N2"];
+const ASCII_FORMATS: [&str; 3] = ["7E1", "7O1", "7N2"];
 
 /// A search makes thousands of attempts, so it is less patient.
 const SEARCH_TIMEOUT: Duration = Duration::from_millis(100);
@@ -70,7 +72,8 @@ impl Options {
             ..Settings::default()
         };
         let mut rounds: Vec<Settings> = Vec::new();
-        for settings in FORMATS.iter().flat_map(|format| BAUDS.map(|baud| given.or(round(baud, format)))) {
+        let formats = ASCII_FORMATS.iter().filter(|_| given.framing == Some(Framing::Ascii)).chain(&FORMATS);
+        for settings in formats.flat_map(|format| BAUDS.map(|baud| given.or(round(baud, format)))) {
             if !rounds.contains(&settings) {
                 rounds.push(settings);
             }
@@ -80,6 +83,12 @@ impl Options {
 }
 
 pub async fn run(options: &Options) -> Result {
+    let is_remote = options.link.port.as_ref().is_some_and(|port| port.remote().is_some());
+    if options.search && is_remote {
+        return Err("--search needs a serial port; a device on the network has serial settings of its own"
+            .to_string()
+            .into());
+    }
     let (profiles, rounds) = (catalog::all()?, options.rounds());
     let progress = ProgressBar::new((rounds.len() * options.units.len()) as u64);
     if let Ok(style) = ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left, {msg}") {
@@ -127,9 +136,12 @@ pub async fn run(options: &Options) -> Result {
         }
     }
     if verdicts.is_empty() {
-        output::remark(
-            "Check the power, the wiring and A against B. On a free --port, --search tries other baud rates.",
-        );
+        output::remark(match is_remote {
+            true => {
+                "Check the device's mode and its serial settings, and try the other of modbus-tcp:// and rtu-over-tcp://."
+            }
+            false => "Check the power, the wiring and A against B. On a free --port, --search tries other baud rates.",
+        });
     }
     Ok(())
 }

@@ -10,7 +10,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
 use super::{Result, output};
-use crate::config::Line;
+use crate::config::{Endpoint, Line};
 use crate::document::value::{Read, parse_choice, parse_duration, parse_integer};
 use crate::link::port::Port;
 use crate::profile::catalog;
@@ -86,6 +86,10 @@ impl Options {
     }
 
     fn bus(&self) -> Result<Bus> {
+        self.settings()
+            .serial()
+            .check()
+            .map_err(|_| "--format: the simulated slaves speak RTU, which has 8 data bits".to_string())?;
         let mut bus = Bus::new(self.settings().serial(), self.seed);
         for (id, profile) in &self.slave {
             let profile = profile.as_ref().map(|name| catalog::load(name, Path::new(""))).transpose()?;
@@ -136,7 +140,7 @@ pub async fn run(options: Options) -> Result {
     let (mut terminate, mut interrupt) = (handler(SignalKind::terminate())?, handler(SignalKind::interrupt())?);
     let (failed, failure) = oneshot::channel::<io::Error>();
     let (path, _link) = if let Some(path) = &options.port {
-        let port = Port::open(&Line::new("simulated", path.clone(), options.settings()))?;
+        let port = Port::open(path, &Line::new("simulated", Endpoint::Local(path.clone()), options.settings()))?;
         std::thread::spawn(move || failed.send(terminal::serve(port.descriptor(), bus, |_| true)));
         (path.clone(), None)
     } else {

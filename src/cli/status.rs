@@ -47,10 +47,15 @@ fn age(seconds: u64) -> String {
 }
 
 fn print_line(line: &LineStatus) -> Result {
-    let LineStatus { name, port, baud, format, load, queue_length, .. } = line;
+    let LineStatus { name, port, baud, format, framing, load, queue_length, .. } = line;
     let state = if line.up { format!("{:.0}% busy, {queue_length} queued", 100.0 * load) } else { "PORT DOWN".into() };
     output::line("")?;
-    output::line(format!("Line {name} on {port}, {baud} {format}: {state}"))?;
+    let settings = match framing.as_str() {
+        "tcp" => String::new(),
+        "ascii" => format!(", {baud} {format} ASCII"),
+        _ => format!(", {baud} {format}"),
+    };
+    output::line(format!("Line {name} on {port}{settings}: {state}"))?;
     let (folded, listed): (Vec<&SlaveStatus>, Vec<&SlaveStatus>) = line.slaves.iter().partition(|slave| slave.folded);
     let header =
         ["SLAVE", "NAME", "PROFILE", "STATE", "ERRORS", "RESPONSE", "ATTEMPTS", "LAST ANSWER"].map(String::from);
@@ -77,5 +82,5 @@ fn slave_row(slave: &SlaveStatus) -> [String; 8] {
 
 fn client_row(client: &ClientStatus) -> [String; 5] {
     let (requests, exceptions) = (client.requests.to_string(), client.exceptions.to_string());
-    [client.address.to_string(), age(client.connected_seconds), age(client.idle_seconds), requests, exceptions]
+    [client.address.clone(), age(client.connected_seconds), age(client.idle_seconds), requests, exceptions]
 }

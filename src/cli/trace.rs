@@ -87,7 +87,7 @@ fn in_words(entry: &Entry) -> String {
     // The formatter fails past the year 9999.
     let since_1970 = Duration::try_from_secs_f64(entry.time.min(2e11)).unwrap_or_default();
     let timestamp = humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + since_1970).to_string();
-    let (outcome, client) = (entry.outcome.as_deref().unwrap_or_default(), entry.client.map(|it| it.to_string()));
+    let (outcome, client) = (entry.outcome.as_deref().unwrap_or_default(), entry.client.as_deref());
     let (mark, detail) = match entry.kind {
         EntryKind::Request => ("->", format!("from {}", client.unwrap_or_default())),
         EntryKind::Reply => ("<-", format!("{outcome}, {:.1} ms", 1000.0 * entry.response_seconds.unwrap_or_default())),

@@ -6,6 +6,7 @@ use super::{Broadcast, Line, Slave};
 use crate::profile::Profile;
 use crate::protocol::BROADCAST;
 use crate::protocol::data::{Span, Table};
+use crate::protocol::serial::Framing;
 use crate::text;
 
 impl Line {
@@ -13,8 +14,8 @@ impl Line {
     pub fn audiences(&self, request: &[u8]) -> Vec<Slave> {
         // A receiver ignores a second stop bit, and takes a parity bit of 1 for a first.
         let signal = |slave: &Slave| {
-            let frame = slave.dialect.request_frame(BROADCAST, request);
-            (slave.serial.baud, Vec::from_iter(frame.into_iter().map(|byte| (byte, slave.serial.ninth_bit(byte)))))
+            let frame = slave.serial.encode(&slave.dialect.request_frame(BROADCAST, request));
+            (slave.serial.baud, Vec::from_iter(frame.into_iter().map(|byte| slave.serial.signal(byte))))
         };
         let mut audiences: Vec<Slave> = vec![self.defaults.clone()];
         let mut signals = vec![signal(&self.defaults)];
@@ -36,7 +37,7 @@ impl Line {
 
     /// Where a broadcast that one profile relies on writes something else in another, in words.
     pub fn broadcast_hazards(&self) -> Vec<String> {
-        let slaves = self.slaves.iter().filter(|_| self.broadcast != Broadcast::Off);
+        let slaves = self.slaves.iter().filter(|_| self.broadcast != Broadcast::Off && self.framing() != Framing::Tcp);
         let profiles: Vec<(u8, &Profile)> = slaves.filter_map(|(id, it)| Some((*id, it.profile.as_deref()?))).collect();
         let relied_on = profiles.iter().flat_map(|(_, profile)| profile.broadcast.iter().flatten().copied());
         let hazard = |address: u16| {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::{Config, Overrides};
 use crate::document::value::{Read, parse_choice, parse_integer};
 use crate::document::{Error, Result, located};
-use crate::protocol::serial::{BAUD_RATES, Serial};
+use crate::protocol::serial::{BAUD_RATES, Format, Serial};
 use crate::text::{excerpt, printable};
 
 /// mbusd's keys with its defaults.
@@ -121,8 +121,14 @@ pub fn import(file_name: &str, text: &str) -> Result<String> {
     Ok(file)
 }
 
+fn rtu_format(text: &str) -> Read<Format> {
+    let serial = Serial { format: text.parse()?, ..Serial::default() };
+    serial.check().map(|()| serial.format).map_err(|_| "RTU needs 8 data bits".into())
+}
+
 fn line(conf: &Conf<'_>, file: &mut Vec<String>) -> Result<()> {
-    let serial = Serial { baud: conf.number("speed", BAUD_RATES)?, format: conf.get("mode", str::parse)? };
+    let serial =
+        Serial { baud: conf.number("speed", BAUD_RATES)?, format: conf.get("mode", rtu_format)?, ..Serial::default() };
     let device =
         conf.get("device", |text| if text.is_empty() { Err("expected a path".into()) } else { Ok(quoted(text)) })?;
     file.push(format!("\n[[line]]\nname = \"bus\"\nport = {device}"));

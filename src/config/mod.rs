@@ -1,26 +1,29 @@
 //! The validated configuration, and the ways to arrive at one. `docs/configuration.md` describes each key.
 
+mod access;
 mod broadcast;
+mod endpoint;
 pub mod mbusd;
 mod overrides;
 mod read;
 mod read_line;
+mod read_listener;
 
-use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ipnet::IpNet;
-
+pub use self::access::{AccessRules, Address, Networks, Permission};
+pub use self::endpoint::{Endpoint, Protocol, Remote};
 pub use self::overrides::{Overrides, Source};
-pub use self::read::parse_address;
+pub use self::read_line::CONNECT_DELAYS;
+pub use self::read_listener::parse_address;
 use crate::profile::Profile;
 use crate::profile::settings::Settings;
 use crate::protocol::BROADCAST;
-use crate::protocol::dialect::Dialect;
-use crate::protocol::serial::Serial;
+use crate::protocol::dialect::{Dialect, SwappedCrc};
+use crate::protocol::serial::{Framing, Serial};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -32,10 +35,13 @@ pub struct Config {
 
 #[derive(Clone, Debug)]
 pub struct Listener {
-    pub address: SocketAddr,
+    pub address: Address,
+    pub protocol: Protocol,
     pub max_connections: usize,
     pub idle_timeout: Option<Duration>,
     pub lenient: bool,
+    /// Where its address is a serial port.
+    pub master: Option<Arc<Master>>,
     /// Where each of the 256 units leads.
     routes: Vec<Route>,
 }
@@ -44,6 +50,16 @@ impl Listener {
     pub fn route(&self, unit: u8) -> Route {
         self.routes[usize::from(unit)]
     }
+}
+
+/// A line of somebody else's, on which the gateway answers as some of the slaves.
+#[derive(Clone, Debug)]
+pub struct Master {
+    pub line: Arc<Line>,
+    /// Whether the adapter hears its own transmission, where the file says.
+    pub echo: Option<bool>,
+    pub units: BTreeSet<u8>,
+    pub allow: Permission,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +78,8 @@ pub struct Http {
 #[derive(Clone, Debug)]
 pub struct Line {
     pub name: String,
-    pub port: PathBuf,
+    pub port: Endpoint,
+    pub connect_delay: Duration,
     pub max_wait: Duration,
     pub echo: bool,
     pub direction: Direction,
@@ -74,16 +91,19 @@ pub struct Line {
 }
 
 impl Line {
-    pub fn new(name: &str, port: PathBuf, settings: Settings) -> Self {
+    pub fn new(name: &str, port: Endpoint, settings: Settings) -> Self {
+        let is_tcp = port.protocol() == Some(Protocol::ModbusTcp);
+        let framing = if is_tcp { Some(Framing::Tcp) } else { settings.framing };
         Self {
             name: name.into(),
             port,
+            connect_delay: Duration::ZERO,
             max_wait: Duration::from_secs(5),
             echo: false,
             direction: Direction::default(),
-            broadcast: Broadcast::Ack,
+            broadcast: if is_tcp { Broadcast::Unicast } else { Broadcast::Ack },
             broadcast_delay: Duration::from_millis(100),
-            defaults: Slave::new(Settings::default(), None, settings),
+            defaults: Slave::new(Settings { framing, ..settings }),
             slaves: BTreeMap::new(),
         }
     }
@@ -92,15 +112,38 @@ impl Line {
         self.slaves.get(&id).unwrap_or(&self.defaults)
     }
 
-    /// Whether `path` leads to this line's device, under whatever name.
-    pub fn is_on(&self, path: &Path) -> bool {
-        let device = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
-        device(&self.port) == device(path)
+    pub fn framing(&self) -> Framing {
+        self.defaults.serial.framing
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.port.remote().is_some()
+    }
+
+    /// A profile's baud rate and format are those for RTU, and only a port of this machine can be set to them.
+    pub fn follows_profiles(&self) -> bool {
+        !self.is_remote() && self.framing() == Framing::Rtu
+    }
+
+    /// Gives a slave of this line its profile, and what of that holds here.
+    pub fn apply(&self, profile: Arc<Profile>, slave: &mut Slave) {
+        let settings = profile.settings;
+        slave.overlay(if self.follows_profiles() {
+            settings
+        } else {
+            Settings { baud: None, format: None, ..settings }
+        });
+        slave.dialect.add(&profile.dialect);
+        if self.framing() != Framing::Rtu {
+            slave.dialect.swapped_crc = SwappedCrc::Never;
+        }
+        slave.profile = Some(profile);
     }
 
     /// Whether the port that is open for `other` serves this line as it is.
     pub fn has_port_of(&self, other: &Self) -> bool {
-        (&self.port, &self.direction, self.echo) == (&other.port, &other.direction, other.echo)
+        (&self.port, &self.direction, self.echo, self.framing())
+            == (&other.port, &other.direction, other.echo, other.framing())
     }
 
     /// Whether a frame to `id` gets no reply from anyone.
@@ -166,16 +209,15 @@ pub struct Slave {
 }
 
 impl Slave {
-    pub fn new(own: Settings, profile: Option<Arc<Profile>>, of_line: Settings) -> Self {
-        let settings = own.or(profile.as_ref().map(|profile| profile.settings).unwrap_or_default()).or(of_line);
+    fn new(settings: Settings) -> Self {
         Self {
             name: None,
             unit: None,
-            dialect: profile.as_ref().map(|profile| profile.dialect.clone()).unwrap_or_default(),
-            profile,
+            dialect: Dialect::default(),
+            profile: None,
             serial: settings.serial(),
             timeout: settings.timeout.unwrap_or(Duration::from_millis(500)),
-            has_own_timeout: own.timeout.is_some(),
+            has_own_timeout: false,
             retries: settings.retries.unwrap_or(2),
             gap: settings.gap.unwrap_or_default(),
             retry_writes: false,
@@ -189,8 +231,7 @@ impl Slave {
 
     /// Lets these settings beat all others.
     pub fn overlay(&mut self, settings: Settings) {
-        let (baud, format) = (Some(self.serial.baud), Some(self.serial.format));
-        self.serial = settings.or(Settings { baud, format, ..settings }).serial();
+        self.serial = settings.over(self.serial);
         self.timeout = settings.timeout.unwrap_or(self.timeout);
         self.retries = settings.retries.unwrap_or(self.retries);
         self.gap = settings.gap.unwrap_or(self.gap);
@@ -203,7 +244,7 @@ impl Slave {
 
     /// By when after `request` its reply has come. An adapter may hand over nothing until it has the last byte.
     pub fn reply_time(&self, request: &[u8]) -> Duration {
-        self.timeout_for(request) + self.serial.characters(self.dialect.reply_characters(request))
+        self.timeout_for(request) + self.serial.frame_time(self.dialect.reply_characters(request))
     }
 
     /// Whether the slave is talked to as `other` is, so that what was seen of one holds for both.
@@ -225,38 +266,6 @@ pub enum Priority {
     High,
     Normal,
     Low,
-}
-
-#[derive(Clone, Debug)]
-pub struct Networks(Vec<IpNet>);
-
-impl Networks {
-    /// An IPv4 client on an IPv6 socket counts as the IPv4 client that it is.
-    pub fn contains(&self, address: IpAddr) -> bool {
-        let address = address.to_canonical();
-        self.0.iter().any(|network| network.contains(&address))
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Permission {
-    Read,
-    Write,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct AccessRules(Vec<(Networks, Permission)>);
-
-impl AccessRules {
-    pub fn len(&self) -> usize {
-        self.0.len()
-    }
-
-    /// What a client may do. None means that it may not connect.
-    pub fn permission(&self, client: IpAddr) -> Option<Permission> {
-        let first_match = self.0.iter().find(|(networks, _)| networks.contains(client));
-        first_match.map(|(_, permission)| *permission).or(self.0.is_empty().then_some(Permission::Write))
-    }
 }
 
 #[cfg(test)]

@@ -2,15 +2,16 @@
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::{Config, parse_address};
+use super::{CONNECT_DELAYS, Config, Endpoint, Line, parse_address};
 use crate::document::value::{self, parse_choice, parse_duration, parse_integer};
 use crate::document::{self, Error, Result};
 use crate::profile::settings::{RETRIES, Settings, TIMEOUTS};
-use crate::protocol::serial::BAUD_RATES;
+use crate::protocol::serial::{BAUD_RATES, Framing};
 use crate::text;
 
 const PREFIX: &str = "RTUGATE";
@@ -32,7 +33,7 @@ pub struct Source {
 
 #[derive(Clone, Debug, Default, clap::Args, Deserialize)]
 struct Flags {
-    /// The serial port, such as /dev/ttyUSB0 [env: RTUGATE_PORT]
+    /// The line: a serial port such as /dev/ttyUSB0, rtu-over-tcp://HOST:PORT or modbus-tcp://HOST:PORT [env: RTUGATE_PORT]
     #[arg(long, value_name = "DEVICE")]
     port: Option<String>,
     /// The baud rate [default: 9600] [env: RTUGATE_BAUD]
@@ -41,6 +42,12 @@ struct Flags {
     /// Data bits, parity and stop bits [default: 8N1] [env: RTUGATE_FORMAT]
     #[arg(long)]
     format: Option<String>,
+    /// How frames are sent on a serial line [default: rtu] [env: RTUGATE_FRAMING]
+    #[arg(long, value_name = "rtu|ascii")]
+    framing: Option<String>,
+    /// The silence after connecting to a line on the network [default: 0s] [env: RTUGATE_CONNECT_DELAY]
+    #[arg(long, value_name = "TIME")]
+    connect_delay: Option<String>,
     /// How long a slave may take to answer [default: 500ms] [env: RTUGATE_TIMEOUT]
     #[arg(long, value_name = "TIME")]
     timeout: Option<String>,
@@ -59,11 +66,13 @@ struct Flags {
 }
 
 impl Flags {
-    fn entries(&self) -> [(&'static str, &Option<String>); 8] {
+    fn entries(&self) -> [(&'static str, &Option<String>); 10] {
         [
             ("port", &self.port),
             ("baud", &self.baud),
             ("format", &self.format),
+            ("framing", &self.framing),
+            ("connect_delay", &self.connect_delay),
             ("timeout", &self.timeout),
             ("retries", &self.retries),
             ("echo", &self.echo),
@@ -75,11 +84,45 @@ impl Flags {
 
 #[derive(Clone, Debug, Default)]
 pub struct Overrides {
-    pub port: Option<PathBuf>,
+    pub port: Option<Endpoint>,
+    pub connect_delay: Option<Duration>,
     pub settings: Settings,
     pub echo: Option<bool>,
     pub listen: Option<SocketAddr>,
     pub http: Option<SocketAddr>,
+}
+
+impl Overrides {
+    /// The keys of a line that these stand for.
+    pub(super) fn line_keys(&self) -> impl Iterator<Item = &'static str> {
+        let Settings { baud, format, framing, timeout, retries, .. } = self.settings;
+        let keys = [
+            ("port", self.port.is_some()),
+            ("baud", baud.is_some()),
+            ("format", format.is_some()),
+            ("framing", framing.is_some()),
+            ("connect_delay", self.connect_delay.is_some()),
+            ("timeout", timeout.is_some()),
+            ("retries", retries.is_some()),
+            ("echo", self.echo.is_some()),
+        ];
+        keys.into_iter().filter_map(|(key, is_given)| is_given.then_some(key))
+    }
+
+    /// Gives a line that has the `settings` already the rest, and refuses what makes no sense for it.
+    pub fn apply_to(&self, line: &mut Line) -> Result<()> {
+        let refused = self.line_keys().find_map(|key| Some((key, line.port.refuses(key)?)));
+        if let Some((key, reason)) = refused.or(line.defaults.serial.check().err().map(|reason| ("format", reason))) {
+            return Err(Error(format!("{}: {reason}", flag(key))));
+        }
+        line.echo = self.echo.unwrap_or(line.echo);
+        line.connect_delay = self.connect_delay.unwrap_or(line.connect_delay);
+        Ok(())
+    }
+}
+
+fn flag(key: &str) -> String {
+    format!("--{}", key.replace('_', "-"))
 }
 
 /// Ours among the variables of the environment. Reading them all as text would panic on a stranger's odd bytes.
@@ -128,12 +171,15 @@ impl Source {
         let settings = Settings {
             baud: self.parse("baud", given.baud, |text| parse_integer(text, BAUD_RATES))?,
             format: self.parse("format", given.format, str::parse)?,
+            framing: self.parse("framing", given.framing, |text| parse_choice(text, &Framing::NAMES))?,
             timeout: self.parse("timeout", given.timeout, |text| parse_duration(text, &TIMEOUTS))?,
             retries: self.parse("retries", given.retries, |text| parse_integer(text, RETRIES))?,
             gap: None,
         };
         Ok(Overrides {
-            port: given.port.map(PathBuf::from),
+            port: self.parse("port", given.port, str::parse)?,
+            connect_delay: self
+                .parse("connect_delay", given.connect_delay, |text| parse_duration(text, &CONNECT_DELAYS))?,
             settings,
             echo: self.parse("echo", given.echo, |text| parse_choice(text, &SWITCH))?,
             listen: self.parse("listen", given.listen, parse_address)?,
@@ -143,7 +189,7 @@ impl Source {
 
     fn parse<T>(&self, key: &str, given: Option<String>, parse: impl Fn(&str) -> value::Read<T>) -> Result<Option<T>> {
         let is_flag = self.flags.entries().iter().any(|(name, flag)| *name == key && flag.is_some());
-        let origin = if is_flag { format!("--{key} ") } else { format!("{PREFIX}_{}=", key.to_uppercase()) };
+        let origin = if is_flag { flag(key) + " " } else { format!("{PREFIX}_{}=", key.to_uppercase()) };
         let parse = |text: String| {
             parse(text.trim()).map_err(|reason| Error(format!("{origin}{}: {reason}", text::excerpt(&text))))
         };

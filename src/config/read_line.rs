@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 use std::fmt::Display;
-use std::path::{Path, PathBuf};
+use std::ops::RangeInclusive;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,13 +15,17 @@ use crate::document::{Result, Section};
 use crate::profile::settings::{SILENCES, Settings};
 use crate::profile::{Profile, catalog, dialect};
 use crate::protocol::BROADCAST;
+use crate::protocol::serial::Framing;
 use crate::text;
 
 const MAX_LINES: usize = 32;
 const MAX_PROFILES: usize = 128;
 
-const LINE_KEYS: [&str; 6] = ["name", "port", "max_wait", "echo", "broadcast", "broadcast_delay"];
-const DIRECTION_KEYS: [&str; 6] = [
+pub const CONNECT_DELAYS: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_mins(1);
+
+const LINE_KEYS: [&str; 8] =
+    ["name", "port", "framing", "connect_delay", "max_wait", "echo", "broadcast", "broadcast_delay"];
+pub const DIRECTION_KEYS: [&str; 6] = [
     "direction",
     "direction_pin",
     "direction_chip",
@@ -52,20 +57,17 @@ pub struct Listed<'a> {
 pub fn lines<'a>(root: &Section<'a>, folder: &Path, given: &Overrides) -> Result<(Vec<Line>, Vec<Listed<'a>>)> {
     let sections = root.sections("line", &[&LINE_KEYS[..], &Settings::KEYS, &DIRECTION_KEYS].concat())?;
     root.ensure(sections.len() <= MAX_LINES, "line", format!("at most {MAX_LINES} lines"))?;
-    let overrides_a_line = given.port.is_some() || given.echo.is_some() || given.settings != Settings::default();
     let reason = "there are several, so flags and variables such as --port cannot tell which one they mean";
-    root.ensure(sections.len() <= 1 || !overrides_a_line, "line", reason)?;
-    let (mut lines, mut settings): (Vec<Line>, Vec<Settings>) = Default::default();
+    root.ensure(sections.len() <= 1 || given.line_keys().next().is_none(), "line", reason)?;
+    let mut lines: Vec<Line> = Vec::new();
     for section in &sections {
-        let own = given.settings.or(Settings::read(section)?);
-        lines.push(read_line(section, own, given, &lines)?);
-        settings.push(own);
+        lines.push(read_line(section, given, &lines)?);
     }
     if lines.is_empty() {
         let missing = || root.error("line", "is missing; add [[line]] with port = \"/dev/ttyUSB0\"");
-        let line = Line::new("bus", given.port.clone().ok_or_else(missing)?, given.settings);
-        lines.push(Line { echo: given.echo == Some(true), ..line });
-        settings.push(given.settings);
+        let mut line = Line::new("bus", given.port.clone().ok_or_else(missing)?, given.settings);
+        given.apply_to(&mut line)?;
+        lines.push(line);
     }
     let mut profiles: HashMap<String, Arc<Profile>> = HashMap::new();
     let mut listed: Vec<Listed<'a>> = Vec::new();
@@ -77,8 +79,8 @@ pub fn lines<'a>(root: &Section<'a>, folder: &Path, given: &Overrides) -> Result
         section.ensure(id != BROADCAST || line.broadcast == Broadcast::Unicast, "id", reason)?;
         let unit = section.optional("unit", integer(0..=u8::MAX))?.unwrap_or(id);
         let profile = load_profile(&section, folder, &mut profiles)?;
-        let slave = Slave { unit: Some(unit), ..read_slave(&section, profile, settings[index])? };
-        check_device(&section, id, &slave)?;
+        let slave = Slave { unit: Some(unit), ..read_slave(&section, profile, line)? };
+        check_device(&section, id, &slave, line)?;
         let is_new = line.slaves.insert(id, slave).is_none();
         section.ensure(is_new, "id", "this slave is listed twice on its line")?;
         listed.push(Listed { section, unit, route: Route { line: index, slave: id } });
@@ -103,15 +105,22 @@ fn line_name(value: &DeValue<'_>) -> value::Read<String> {
     if is_plain { Ok(name) } else { Err("expected up to 100 characters, and no control characters".into()) }
 }
 
-fn read_line(section: &Section<'_>, settings: Settings, given: &Overrides, earlier: &[Line]) -> Result<Line> {
+fn read_line(section: &Section<'_>, given: &Overrides, earlier: &[Line]) -> Result<Line> {
     let name = section.optional("name", line_name)?.unwrap_or_else(|| "bus".into());
     section.ensure(earlier.iter().all(|line| line.name != name), "name", "each line needs a name of its own")?;
-    let port = given.port.clone().or(section.optional("port", string)?.map(PathBuf::from));
+    let port = given.port.clone().or(section.optional("port", |value: &DeValue<'_>| string(value)?.parse())?);
     let port = port.ok_or_else(|| section.error("port", "is missing; write port = \"/dev/ttyUSB0\" or the like"))?;
     section.ensure(earlier.iter().all(|line| line.port != port), "port", "another line has this port")?;
-    let mut line = Line::new(&name, port, settings);
+    for key in LINE_KEYS.iter().chain(&Settings::KEYS).chain(&DIRECTION_KEYS).filter(|key| section.has(key)) {
+        port.refuses(key).map_or(Ok(()), |reason| Err(section.error(key, reason)))?;
+    }
+    let mut line = Line::new(&name, port, given.settings.or(Settings::read(section)?));
+    if given.settings.format.is_none() {
+        line.defaults.serial.check().map_err(|reason| section.error("format", reason))?;
+    }
+    section.update("connect_delay", duration(CONNECT_DELAYS), &mut line.connect_delay)?;
     section.update("max_wait", duration(Duration::from_millis(1)..=Duration::from_mins(10)), &mut line.max_wait)?;
-    line.echo = given.echo.or(section.optional("echo", boolean)?) == Some(true);
+    section.update("echo", boolean, &mut line.echo)?;
     let modes = [
         ("ack", Broadcast::Ack),
         ("silent", Broadcast::Silent),
@@ -120,14 +129,12 @@ fn read_line(section: &Section<'_>, settings: Settings, given: &Overrides, earli
     ];
     section.update("broadcast", choice(&modes), &mut line.broadcast)?;
     section.update("broadcast_delay", duration(SILENCES), &mut line.broadcast_delay)?;
-    line.direction = read_direction(section)?;
-    let pin_is_taken = matches!(line.direction.mode, DirectionMode::Gpio { .. })
-        && earlier.iter().any(|other| other.direction.mode == line.direction.mode);
-    section.ensure(!pin_is_taken, "direction_pin", "another line has this pin")?;
+    line.direction = read_direction(section, earlier)?;
+    given.apply_to(&mut line)?;
     Ok(line)
 }
 
-fn read_direction(section: &Section<'_>) -> Result<Direction> {
+pub fn read_direction<'a>(section: &Section<'_>, others: impl IntoIterator<Item = &'a Line>) -> Result<Direction> {
     let words = ["auto", "kernel", "rts", "gpio"].map(|word| (word, word));
     let (mode, keys_in_use): (DirectionMode, &[&str]) = match section.optional("direction", choice(&words))? {
         Some("kernel") => (DirectionMode::Kernel, &DIRECTION_KEYS[3..]),
@@ -139,6 +146,9 @@ fn read_direction(section: &Section<'_>) -> Result<Direction> {
         }
         _ => (DirectionMode::Auto, &[]),
     };
+    let pin_is_taken =
+        matches!(mode, DirectionMode::Gpio { .. }) && others.into_iter().any(|other| other.direction.mode == mode);
+    section.ensure(!pin_is_taken, "direction_pin", "another line has this pin")?;
     for key in &DIRECTION_KEYS[1..] {
         let reason = "has no effect with this line's `direction`";
         section.ensure(keys_in_use.contains(key) || !section.has(key), key, reason)?;
@@ -171,8 +181,27 @@ fn load_profile(
     Ok(loaded.get(&name).cloned())
 }
 
-fn read_slave(section: &Section<'_>, profile: Option<Arc<Profile>>, of_line: Settings) -> Result<Slave> {
-    let mut slave = Slave::new(Settings::read(section)?, profile, of_line);
+/// Why this key of a slave makes no sense on its line.
+fn refuses(line: &Line, key: &str) -> Option<&'static str> {
+    match (key, line.framing()) {
+        ("baud" | "format" | "resync" | "swapped_crc", Framing::Tcp) => Some("has no meaning on a modbus-tcp line"),
+        ("baud" | "format", _) if line.is_remote() => {
+            Some("a serial server has one setting for all; give it to the line")
+        }
+        ("swapped_crc", Framing::Ascii) => Some("ASCII has no CRC"),
+        _ => None,
+    }
+}
+
+fn read_slave(section: &Section<'_>, profile: Option<Arc<Profile>>, line: &Line) -> Result<Slave> {
+    for key in SLAVE_KEYS.iter().chain(&Settings::KEYS).chain(&dialect::KEYS).filter(|key| section.has(key)) {
+        refuses(line, key).map_or(Ok(()), |reason| Err(section.error(key, reason)))?;
+    }
+    let (mut slave, own) = (line.defaults.clone(), Settings::read(section)?);
+    profile.into_iter().for_each(|profile| line.apply(profile, &mut slave));
+    slave.overlay(own);
+    slave.has_own_timeout = own.timeout.is_some();
+    slave.serial.check().map_err(|reason| section.error("format", reason))?;
     slave.name = section.optional("name", string)?;
     section.update("retry_writes", boolean, &mut slave.retry_writes)?;
     section.update("share_reads", boolean, &mut slave.share_reads)?;
@@ -188,11 +217,16 @@ fn read_slave(section: &Section<'_>, profile: Option<Arc<Profile>>, of_line: Set
 }
 
 /// Refuses what the device cannot be set to.
-fn check_device(section: &Section<'_>, id: u8, slave: &Slave) -> Result<()> {
+fn check_device(section: &Section<'_>, id: u8, slave: &Slave, line: &Line) -> Result<()> {
     let Some(profile) = &slave.profile else { return Ok(()) };
-    if let Some(addresses) = profile.addresses.as_ref().filter(|addresses| !addresses.contains(&id)) {
+    // A gateway behind a modbus-tcp line may give the device any unit.
+    let addresses = profile.addresses.as_ref().filter(|_| line.framing() != Framing::Tcp);
+    if let Some(addresses) = addresses.filter(|addresses| !addresses.contains(&id)) {
         let reason = format!("{} takes addresses {} to {}", profile.name, addresses.start(), addresses.end());
         return Err(section.error("id", reason));
+    }
+    if !line.follows_profiles() {
+        return Ok(());
     }
     check_setting(section, profile, "baud", slave.serial.baud, profile.bauds.as_deref())?;
     check_setting(section, profile, "format", slave.serial.format, profile.formats.as_deref())

@@ -9,9 +9,22 @@ fn parse(text: &str) -> crate::document::Result<Config> {
     Config::parse("test.toml", text, Path::new(""), &Overrides::default())
 }
 
+fn client(ip: &str) -> Address {
+    (ip.parse::<std::net::IpAddr>().unwrap(), 5000).into()
+}
+
 /// A line from the keys and tables that follow its `port`.
 pub fn line(rest: &str) -> Arc<Line> {
-    parse(&format!("{HEAD}{rest}")).unwrap().lines.remove(0)
+    line_on("/dev/ttyUSB0", rest)
+}
+
+pub fn line_on(port: &str, rest: &str) -> Arc<Line> {
+    parse(&(HEAD.replace("/dev/ttyUSB0", port) + rest)).unwrap().lines.remove(0)
+}
+
+/// A serial listener from the keys that follow its `port`.
+pub fn master(keys: &str) -> Arc<Master> {
+    parse(&format!("{HEAD}[[listener]]\nport = '/dev/ttyUSB1'\n{keys}")).unwrap().listeners.remove(1).master.unwrap()
 }
 
 #[test]
@@ -53,7 +66,8 @@ fn a_mistake_names_its_line_its_key_and_what_is_allowed() {
         ("baud = \"9600\"", 5, "baud = \"9600\": expected a whole number from 300 to 4000000, without quotes"),
         ("baud = 9600.5", 5, "expected a whole number"),
         ("retries = -1", 5, "retries = -1: expected a whole number from 0 to 15"),
-        ("format = \"7E1\"", 5, "format = \"7E1\": expected 8N1,"),
+        ("format = \"7E1\"", 5, "format = \"7E1\": RTU needs 8 data bits"),
+        ("format = \"9N1\"", 5, "expected 8N1,"),
         ("format = “8N1”", 5, "straight quotes"),
         ("echo = \"yes\"", 5, "expected true or false"),
         ("echo = True", 5, "write true"),
@@ -83,6 +97,44 @@ fn a_mistake_names_its_line_its_key_and_what_is_allowed() {
         let message = parse(&format!("{HEAD}{rest}\n")).unwrap_err().0;
         assert!(message.starts_with(&format!("test.toml, line {line}: ")) && message.contains(words), "{message}");
     }
+}
+
+#[test]
+fn a_key_that_makes_no_sense_for_its_kind_of_line_or_listener_is_refused() {
+    let [device, server] = ["modbus-tcp://device", "rtu-over-tcp://server:8899"];
+    let master = "[[listener]]\nport = '/dev/ttyUSB1'\nunits = [1]";
+    for (port, rest, words) in [
+        ("tcp://device:502", "", "expected modbus-tcp:// for"),
+        ("rtu-over-tcp://server", "", "add the serial server's TCP port"),
+        ("/dev/ttyUSB0", "connect_delay = '1s'", "is for a line on the network"),
+        (server, "direction = 'rts'", "is for a serial port of this machine"),
+        (server, "[[slave]]\nid = 1\nbaud = 1200", "one setting for all"),
+        (server, "framing = 'ascii'\n[[slave]]\nid = 1\nswapped_crc = true", "ASCII has no CRC"),
+        (server, "[[slave]]\nid = 1\nframing = 'ascii'", "unknown key `framing`"),
+        (device, "baud = 9600", "no meaning on a modbus-tcp line"),
+        (device, "broadcast = 'off'", "unit 0 is a device like any other"),
+        (device, "[[slave]]\nid = 0\nresync = true", "no meaning on a modbus-tcp line"),
+        (device, "[[line]]\nname = 'b'\nport = 'Modbus-TCP://Device:502'", "another line has this port"),
+        (device, "[[listener]]\nport = 502", "for TCP, write address"),
+        (device, "[[listener]]\naddress = '127.0.0.1:1'\nunits = [1]", "for a listener on a serial `port`"),
+        (device, "[[listener]]\naddress = '127.0.0.1:1'\nprotocol = 'rtu-over-tcp'\nlenient = true", "header"),
+        (device, "[[listener]]\nport = '/dev/ttyUSB1'", "list the units"),
+        (device, &format!("{master}\nidle_timeout = '1s'"), "for a listener on a TCP `address`"),
+        (device, &format!("{master}\nformat = '7E1'"), "RTU needs 8 data bits"),
+        ("/dev/ttyUSB1", master, "a port and an adapter of its own"),
+    ] {
+        let message = parse(&(HEAD.replace("/dev/ttyUSB0", port) + rest)).unwrap_err().0;
+        assert!(message.contains(words), "{message}");
+    }
+}
+
+#[test]
+fn a_profiles_serial_settings_hold_only_on_an_rtu_port_of_this_machine() {
+    let slave = "[[slave]]\nid = 1\nprofile = 'ascon-km1e'";
+    let server = line_on("rtu-over-tcp://server:8899", &format!("baud = 115200\nformat = '8E1'\n{slave}"));
+    assert_eq!(server.slave(1).serial.to_string(), "115200 8E1");
+    let ascii = line(&format!("framing = 'ascii'\nformat = '7E1'\n{slave}"));
+    assert_eq!(ascii.slave(1).serial.to_string(), "9600 7E1 ASCII");
 }
 
 #[test]
@@ -116,7 +168,7 @@ fn two_lines_may_share_a_unit_where_no_listener_has_to_choose() {
 fn the_first_matching_rule_decides_in_either_form_of_an_ipv4_address() {
     let rules = "[[access]]\nfrom = [\"::ffff:192.0.2.7\"]\nallow = \"write\"\n[[access]]\nfrom = [\"192.0.2.0/24\"]\nallow = \"read\"";
     let access = parse(&format!("{HEAD}{rules}")).unwrap().access;
-    let permissions = ["192.0.2.7", "::ffff:192.0.2.8", "192.0.3.1"].map(|ip| access.permission(ip.parse().unwrap()));
+    let permissions = ["192.0.2.7", "::ffff:192.0.2.8", "192.0.3.1"].map(|ip| access.permission(&client(ip)));
     assert_eq!(permissions, [Some(Permission::Write), Some(Permission::Read), None]);
 }
 
@@ -128,10 +180,17 @@ fn an_mbusd_file_becomes_the_same_line_and_listener() {
     let config = parse(&text).unwrap();
     let (listener, line) = (&config.listeners[0], &config.lines[0]);
     assert_eq!(
-        (listener.address.port(), listener.max_connections, listener.idle_timeout.unwrap().as_secs()),
-        (503, 8, 60)
+        (
+            listener.address.to_string().ends_with(":503"),
+            listener.max_connections,
+            listener.idle_timeout.unwrap().as_secs()
+        ),
+        (true, 8, 60)
     );
-    assert_eq!((line.port.to_str().unwrap(), line.defaults.serial.to_string().as_str()), ("/dev/ttyAMA0", "38400 8E1"));
+    assert_eq!(
+        (line.port.to_string().as_str(), line.defaults.serial.to_string().as_str()),
+        ("/dev/ttyAMA0", "38400 8E1")
+    );
     assert_eq!((line.defaults.timeout.as_millis(), line.defaults.gap.as_millis(), line.defaults.retries), (250, 20, 3));
     assert_eq!(line.direction.mode, DirectionMode::Gpio { chip: None, pin: 17 });
     assert!(line.direction.inverted == Some(true) && line.broadcast == Broadcast::Silent);
@@ -179,7 +238,7 @@ fn every_key_of_the_first_release_keeps_its_meaning() {
     assert_eq!((listeners[0].max_connections, listeners[0].idle_timeout), (12, Some(ms(600_000))));
     assert_eq!([0, 1].map(|listener| listeners[listener].route(107).line), [0, 1]);
     assert!(http.unwrap().trace_from.contains(address("192.0.2.9")));
-    let permissions = ["192.0.2.7", "192.0.2.8", "192.0.3.1"].map(|client| access.permission(address(client)));
+    let permissions = ["192.0.2.7", "192.0.2.8", "192.0.3.1"].map(|ip| access.permission(&client(ip)));
     assert_eq!(permissions, [Some(Permission::Write), Some(Permission::Read), None]);
 
     assert_eq!((lines[0].max_wait, lines[0].echo, lines[0].broadcast_delay), (ms(20_000), true, ms(250)));

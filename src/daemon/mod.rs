@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, spawn_local};
 use tracing::{error, info, warn};
 
-use crate::config::{Config, Line};
+use crate::config::{Address, Config, Line};
 use crate::health::Health;
 use crate::http::{HttpServer, Site};
 use crate::link::{Command, LineHandle, Outlets};
@@ -153,7 +153,8 @@ impl Daemon {
             let place = unclaimed.iter().position(|(line, _)| is_same(line))?;
             Some(unclaimed.remove(place).1.clone())
         };
-        let by_port: Vec<_> = config.lines.iter().map(|line| claim(&|old| old.is_on(&line.port))).collect();
+        let by_port: Vec<_> =
+            config.lines.iter().map(|line| claim(&|old| old.port.is_same_device(&line.port))).collect();
         let handles = config.lines.iter().zip(by_port).map(|(line, handle)| {
             let spawn = || LineHandle::spawn(line.clone(), self.outlets.clone());
             let handle = handle.or_else(|| claim(&|old| old.name == line.name)).map_or_else(spawn, Ok);
@@ -164,7 +165,9 @@ impl Daemon {
 
     /// Closes before it opens, since a new address may have the port of an old one.
     async fn set_sockets(&mut self, config: &Config) -> Result<(), String> {
-        let is_wanted = |address: &SocketAddr| config.listeners.iter().any(|listener| listener.address == *address);
+        let is_wanted = |address: &SocketAddr| {
+            config.listeners.iter().any(|listener| listener.address == Address::Socket(*address))
+        };
         for (_, (_, task)) in self.listeners.extract_if(.., |address, _| !is_wanted(address)).collect::<Vec<_>>() {
             task.abort();
             let _ = task.await;
@@ -174,11 +177,13 @@ impl Daemon {
             server.stop().await;
         }
         let failed = |error: io::Error| format!("cannot listen: {error}");
-        for address in config.listeners.iter().map(|listener| listener.address) {
-            if !self.listeners.contains_key(&address) {
+        for wanted in &config.listeners {
+            if let Address::Socket(address) = wanted.address
+                && !self.listeners.contains_key(&address)
+            {
                 let socket = TcpListener::from_std(listener::bind(address)?).map_err(failed)?;
                 let bound = socket.local_addr().map_err(failed)?;
-                info!("listening for Modbus TCP on {bound}");
+                info!("listening for {} on {bound}", wanted.protocol.title());
                 self.listeners
                     .insert(address, (bound, spawn_local(listener::accept(self.server.clone(), socket, address))));
             }

@@ -43,13 +43,13 @@ pub fn stopping() {
 }
 
 fn status(health: &Health) -> String {
-    let lines = health.lines.lock().len();
+    let lines: Vec<bool> = health.lines.lock().iter().map(|line| line.lock().port_fault.is_none()).collect();
     let mut remarks = health.port_faults();
     let server = health.server.lock();
     let summary = format!(
         "{} of {} up, {}",
-        lines - remarks.len(),
-        counted(lines, "line"),
+        lines.iter().filter(|is_up| **is_up).count(),
+        counted(lines.len(), "line"),
         counted(server.clients.len(), "client")
     );
     remarks.extend(server.reload_error.iter().map(|fault| format!("the last reload failed: {fault}")));

@@ -1,11 +1,11 @@
 //! What a line reports about itself.
 
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use crate::config::Address;
 use crate::labelled::labelled;
-use crate::protocol::exception;
 use crate::protocol::scanner::quirk::Quirk;
+use crate::protocol::{exception, rtu};
 
 labelled! {
     /// How an attempt ended.
@@ -39,6 +39,11 @@ labelled! {
 }
 
 impl Ending {
+    /// Whether the answer is a slave's.
+    pub fn is_relayed(self) -> bool {
+        matches!(self, Self::Slave | Self::Shared | Self::Cache)
+    }
+
     /// The gateway's own answer to `request`, where this ending has one.
     pub fn refusal(self, request: &[u8]) -> Option<Vec<u8>> {
         let code = match self {
@@ -70,6 +75,8 @@ pub enum Stray {
     /// A request that we did not send.
     OtherMaster,
     Unexpected,
+    /// A gateway behind the line says that it cannot reach the slave.
+    FarGateway,
 }
 
 impl Stray {
@@ -84,6 +91,7 @@ impl Stray {
             Self::Misfit => "misfit",
             Self::OtherMaster => "other_master",
             Self::Unexpected => "unexpected",
+            Self::FarGateway => "far_gateway",
         }
     }
 }
@@ -108,7 +116,7 @@ pub enum EchoSign {
 /// An attempt that has ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attempt {
-    pub client: SocketAddr,
+    pub client: Address,
     pub request: Vec<u8>,
     pub purpose: Purpose,
     /// It had the long silence before it.
@@ -132,9 +140,11 @@ pub struct Attempt {
 pub enum Event {
     PortOpened,
     PortDown(String),
+    /// The port failed during an attempt.
+    CutOff,
     /// A frame went out. `waited` is the time in the queue, for a request's first frame.
     Sent {
-        client: SocketAddr,
+        client: Address,
         frame: Vec<u8>,
         purpose: Purpose,
         waited: Option<Duration>,
@@ -158,6 +168,23 @@ pub enum Event {
 }
 
 impl Event {
+    /// On a remote line, 0x0A and 0x0B are no word of the slave's. An attempt that got one becomes an attempt that got
+    /// nothing, and the frame a stray, which this gives.
+    pub fn take_word_of_far_gateway(&mut self) -> Option<Self> {
+        let is_its =
+            |frame: &[u8]| matches!(exception::code(rtu::pdu(frame)), Some(exception::NO_PATH | exception::NO_REPLY));
+        match self {
+            Self::Attempted(attempt) => {
+                let (frame, _) = attempt.reply.take_if(|(frame, _)| is_its(frame))?;
+                attempt.outcome = Some(Outcome::Timeout);
+                return Some(Self::Discarded(Stray::FarGateway, frame));
+            }
+            Self::Discarded(stray, frame) if *stray != Stray::Noise && is_its(frame) => *stray = Stray::FarGateway,
+            _ => {}
+        }
+        None
+    }
+
     /// The slave that has shown itself to be alive.
     pub fn heard_from(&self) -> Option<u8> {
         match self {

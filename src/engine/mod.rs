@@ -1,37 +1,31 @@
 //! Everything that a line decides, with no I/O and no clock: it is told the time, the requests and the bytes heard,
 //! and says what to do next.
 //!
-//! The `arbiter` picks who is next, and the `exchange` makes one attempt. Neither knows the other.
+//! The `arbiter` picks who is next, the `exchange` makes one attempt, and the `watch` says when to open the port again.
+//! None knows another. The `responder` stands apart: it answers a master on that master's own line.
 
 mod admission;
 mod arbiter;
 pub mod event;
 mod exchange;
 mod request;
+pub mod responder;
+mod station;
+mod watch;
 
 use std::sync::Arc;
 use std::time::Instant;
 
 pub use self::admission::objection;
 use self::arbiter::Arbiter;
-use self::event::{Event, Events};
-use self::exchange::{Aftermath, Exchange, Quiet};
+use self::event::{Attempt, Event, Events};
+use self::exchange::{Exchange, Quiet};
 pub use self::request::{Answer, ClientId, Request};
+use self::request::{Clearance, Dispatch};
+pub use self::station::{Station, Step};
+use self::watch::Watch;
 use crate::config::{AccessRules, Line};
 use crate::protocol::BROADCAST;
-use crate::protocol::serial::Serial;
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Step {
-    /// Send this, and then call [`Engine::sent`] or [`Engine::port_down`].
-    Send(Vec<u8>, Serial),
-    /// Drop what the port has not sent yet. It has been given up on, and must not go out later.
-    Purge,
-    /// Close the port and open it again.
-    Reopen,
-    /// Nothing until then, or until there is news.
-    Wait(Option<Instant>),
-}
 
 enum Port {
     Closed,
@@ -44,18 +38,25 @@ pub struct Engine {
     line: Arc<Line>,
     port: Port,
     arbiter: Arbiter,
-    exchange: Exchange,
+    exchange: Box<dyn Exchange>,
+    watch: Watch,
+    /// What the port needs after an attempt that got nothing.
+    aftermath: Option<Step>,
     events: Events,
 }
 
 impl Engine {
     pub fn new(now: Instant, line: Arc<Line>) -> Self {
-        let (arbiter, exchange) = (Arbiter::new(now, line.clone()), Exchange::new(now, line.clone()));
-        Self { line, port: Port::Closed, arbiter, exchange, events: Vec::new() }
-    }
-
-    pub fn line(&self) -> &Arc<Line> {
-        &self.line
+        let (arbiter, exchange) = (Arbiter::new(now, line.clone()), exchange::for_line(now, line.clone()));
+        Self {
+            line,
+            port: Port::Closed,
+            arbiter,
+            exchange,
+            watch: Watch::default(),
+            aftermath: None,
+            events: Vec::new(),
+        }
     }
 
     /// The requests that have no answer yet.
@@ -95,71 +96,31 @@ impl Engine {
             self.port = Port::Open;
         }
         self.arbiter.reconfigure(now, line.clone(), access);
-        self.exchange.reconfigure(line.clone());
+        if !self.exchange.reconfigure(&line) {
+            self.exchange = exchange::for_line(now, line.clone());
+        }
+        if line.port != self.line.port {
+            self.watch = Watch::default();
+        }
         self.line = line;
     }
 
-    pub fn port_opened(&mut self, now: Instant, is_pseudo_terminal: bool) {
-        if matches!(self.port, Port::Closed) {
-            self.port = Port::Open;
-        }
-        self.arbiter.port_opened();
-        self.exchange.port_opened(now, is_pseudo_terminal);
-        self.events.push((now, Event::PortOpened));
-    }
-
-    pub fn port_down(&mut self, now: Instant, fault: String) {
-        self.arbiter.port_down(now);
-        self.exchange.port_down(now);
-        self.pass_on_events();
-        self.events.push((now, Event::PortDown(fault)));
-        self.close(now);
-    }
-
-    /// The frame of [`Step::Send`] was handed to the port between these two moments.
-    pub fn sent(&mut self, before: Instant, after: Instant) {
-        self.exchange.sent(before, after);
-        self.pass_on_events();
-    }
-
-    pub fn received(&mut self, now: Instant, bytes: &[u8]) {
-        self.exchange.received(now, bytes);
-        self.pass_on_events();
-    }
-
-    /// Whether [`Self::step`] might now conclude something from not having heard anything.
-    pub fn may_act(&self, now: Instant) -> bool {
-        self.exchange.may_act(now, self.arbiter.len() > 0)
-    }
-
-    /// Call this once all bytes that have arrived are passed in.
-    pub fn step(&mut self, now: Instant) -> Step {
-        self.arbiter.expire(now);
-        let aftermath = self.exchange.tick(now);
-        self.pass_on_events();
-        match aftermath {
-            Some(Aftermath::Purge) => Step::Purge,
-            Some(Aftermath::Reopen) => Step::Reopen,
-            None if self.exchange.is_asking() => self.wait(None),
-            None if matches!(self.port, Port::Leaving(..)) && !self.arbiter.has_begun_requests() => {
-                self.close(now);
-                Step::Reopen
-            }
-            None => self.start_attempt(now),
-        }
-    }
-
     fn start_attempt(&mut self, now: Instant) -> Step {
-        let Some(turn) = self.arbiter.next_turn(now, |dispatch| self.exchange.clearance(now, dispatch)) else {
+        let not_before = self.watch.ready.filter(|ready| now < *ready);
+        let clearance = |dispatch: &Dispatch| match not_before {
+            Some(until) => Clearance::Wait { until, resync: None },
+            None => self.exchange.clearance(now, dispatch),
+        };
+        let Some(turn) = self.arbiter.next_turn(now, clearance) else {
             self.exchange.stand_by();
-            return self.wait(self.exchange.next_lapse(now));
+            return self.wait(not_before.or(self.exchange.next_lapse(now)));
         };
         match self.exchange.await_silence(now, &turn.dispatch) {
             Quiet::At(start) if start > now => self.wait(Some(start)),
             Quiet::At(_) => {
                 self.arbiter.start(now, &turn);
-                let (frame, serial) = self.exchange.begin(now, turn.dispatch);
-                Step::Send(frame, serial)
+                let serial = turn.dispatch.settings(&self.line).serial;
+                Step::Send(self.exchange.begin(now, turn.dispatch), serial)
             }
             Quiet::Never { for_all } => {
                 self.arbiter.jammed(now, if for_all { BROADCAST } else { turn.dispatch.slave });
@@ -173,9 +134,21 @@ impl Engine {
         Step::Wait([until, self.exchange.next_tick(), self.arbiter.next_expiry()].into_iter().flatten().min())
     }
 
-    /// The arbiter learns of the line from the same events as everyone else.
+    /// The arbiter and the watch learn of the line from the same events as everyone else.
     fn pass_on_events(&mut self) {
         for (at, mut event) in self.exchange.take_events() {
+            match &event {
+                Event::Attempted(Attempt { outcome: None, .. }) => {}
+                Event::Attempted(Attempt { reply: None, is_damaged: false, used, .. }) => {
+                    let is_mute = self.watch.unanswered(at, *used, &self.line);
+                    self.aftermath = Some(if is_mute { Step::Reopen } else { Step::Purge });
+                }
+                Event::Attempted(_) => self.watch.answered(),
+                _ => {}
+            }
+            if self.line.is_remote() {
+                self.events.extend(event.take_word_of_far_gateway().map(|stray| (at, stray)));
+            }
             if let Some(slave) = event.heard_from() {
                 self.arbiter.heard(at, slave);
             }
@@ -189,6 +162,70 @@ impl Engine {
     fn close(&mut self, now: Instant) {
         if let Port::Leaving(line, access) = std::mem::replace(&mut self.port, Port::Closed) {
             self.reconfigure(now, line, access);
+        }
+    }
+}
+
+impl Station for Engine {
+    fn line(&self) -> &Arc<Line> {
+        &self.line
+    }
+
+    fn port_opened(&mut self, now: Instant, may_be_virtual: bool) {
+        if matches!(self.port, Port::Closed) {
+            self.port = Port::Open;
+        }
+        self.arbiter.port_opened();
+        self.exchange.port_opened(now, may_be_virtual);
+        self.pass_on_events();
+        self.aftermath = None;
+        self.watch.opened(now, &self.line);
+        self.events.push((now, Event::PortOpened));
+    }
+
+    /// Requests outlast a connection that is made again at once.
+    fn port_down(&mut self, now: Instant, fault: String) -> Instant {
+        let was_asking = self.exchange.is_asking();
+        self.events.extend((was_asking && self.watch.ready.is_some()).then_some((now, Event::CutOff)));
+        let wait = self.watch.lost(now, &self.line, was_asking);
+        if !wait.is_zero() {
+            self.arbiter.port_down(now);
+            self.exchange.port_down(now);
+            self.pass_on_events();
+            self.events.push((now, Event::PortDown(fault)));
+            self.close(now);
+        }
+        now + wait
+    }
+
+    fn sent(&mut self, before: Instant, after: Instant) {
+        self.exchange.sent(before, after);
+        self.pass_on_events();
+    }
+
+    fn received(&mut self, now: Instant, bytes: &[u8]) {
+        self.exchange.received(now, bytes);
+        self.pass_on_events();
+    }
+
+    fn may_act(&self, now: Instant) -> bool {
+        self.exchange.next_tick().is_some_and(|due| due <= now)
+            || self.arbiter.len() > 0 && !self.exchange.is_asking() && self.exchange.may_be_silent(now)
+    }
+
+    fn step(&mut self, now: Instant) -> Step {
+        self.arbiter.expire(now);
+        let is_spoilt = self.exchange.tick(now);
+        self.pass_on_events();
+        match self.aftermath.take() {
+            _ if is_spoilt => Step::Reopen,
+            Some(step) => step,
+            None if self.exchange.is_asking() => self.wait(None),
+            None if matches!(self.port, Port::Leaving(..)) && !self.arbiter.has_begun_requests() => {
+                self.close(now);
+                Step::Reopen
+            }
+            None => self.start_attempt(now),
         }
     }
 }

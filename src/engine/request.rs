@@ -1,11 +1,10 @@
 //! What goes into the engine, what comes out, and what passes between its two halves.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::event::{Ending, Purpose};
-use crate::config::{Line, Slave};
+use super::event::{Ending, Event, Purpose};
+use crate::config::{Address, Line, Slave};
 use crate::protocol::BROADCAST;
 
 /// Stands for one connection.
@@ -14,7 +13,7 @@ pub type ClientId = u64;
 #[derive(Clone, Debug)]
 pub struct Request {
     pub client: ClientId,
-    pub address: SocketAddr,
+    pub address: Address,
     /// The client's own count, by which it knows the answer.
     pub sequence: u32,
     pub slave: u8,
@@ -47,7 +46,7 @@ pub struct Answer {
 pub struct Dispatch {
     pub slave: u8,
     pub pdu: Vec<u8>,
-    pub client: SocketAddr,
+    pub client: Address,
     pub purpose: Purpose,
     /// It follows a timeout, so the slave may be one that needs a longer silence.
     pub needs_rest: bool,
@@ -60,6 +59,10 @@ pub struct Dispatch {
 impl Dispatch {
     pub fn settings<'a>(&'a self, line: &'a Line) -> &'a Slave {
         self.audience.as_deref().unwrap_or(line.slave(self.slave))
+    }
+
+    pub fn sent(&self, frame: Vec<u8>) -> Event {
+        Event::Sent { client: self.client.clone(), frame, purpose: self.purpose, waited: self.waited }
     }
 }
 

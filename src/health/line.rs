@@ -1,7 +1,6 @@
 //! What is known about one line, and the log of its changes of state.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,10 +10,12 @@ use super::histogram::Histogram;
 use super::slave::{SlaveHealth, State};
 use super::throttle::Throttle;
 use super::window::{self, Window};
-use crate::config::Line;
+use crate::config::{Address, Line};
 use crate::engine::event::{Attempt, EchoSign, Ending, Event, Stray};
-use crate::protocol::mbap::Mistake;
-use crate::protocol::rtu;
+use crate::protocol::mistake::Mistake;
+use crate::protocol::serial::Framing;
+use crate::protocol::{mbap, rtu};
+use crate::text::printable;
 
 pub const DISCARD_LABELS: [&str; 3] = ["noise", "echo", "frame"];
 
@@ -34,7 +35,7 @@ pub struct Usage {
     pub waited: Duration,
     pub turned_away: u32,
     /// The heaviest users. A newcomer takes the place of the lightest.
-    pub by_client: Vec<(SocketAddr, Duration)>,
+    pub by_client: Vec<(Address, Duration)>,
 }
 
 /// What has been heard in one slice of time, and is no one slave's doing.
@@ -49,25 +50,30 @@ pub struct Signs {
     pub jams: u32,
     /// Late replies that ran into another frame.
     pub collisions: u32,
+    /// On a remote line: attempts that the connection did not outlast, frames of the scheme that the line does not have,
+    /// and a far gateway's own exceptions.
+    pub cut_offs: u32,
+    pub other_scheme: u32,
+    pub far_gateway: u32,
 }
 
 /// A client whose framing was wrong.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Sighting {
     pub at: Instant,
-    pub client: IpAddr,
-    pub listener: SocketAddr,
+    pub client: Address,
+    pub listener: Address,
 }
 
 impl Usage {
-    fn charge(&mut self, client: SocketAddr, used: Duration) {
+    fn charge(&mut self, client: &Address, used: Duration) {
         self.busy += used;
-        if let Some((_, total)) = self.by_client.iter_mut().find(|(known, _)| *known == client) {
+        if let Some((_, total)) = self.by_client.iter_mut().find(|(known, _)| known == client) {
             *total += used;
         } else if self.by_client.len() < MAX_CLIENTS_PER_SLICE {
-            self.by_client.push((client, used));
+            self.by_client.push((client.clone(), used));
         } else if let Some(lightest) = self.by_client.iter_mut().min_by_key(|(_, total)| *total) {
-            *lightest = (client, used);
+            *lightest = (client.clone(), used);
         }
     }
 }
@@ -88,6 +94,8 @@ pub struct LineHealth {
     pub signs: Window<Signs>,
     /// The latest of each kind, among the clients that meant a slave of this line.
     pub mistaken_clients: BTreeMap<Mistake, Sighting>,
+    /// The serial listeners for this line whose port is not open, and why.
+    pub listener_faults: Vec<(Address, String)>,
     /// The start and the end of the latest stretch without a rest.
     stretch: (Instant, Instant),
     last_asked: Option<u8>,
@@ -120,6 +128,7 @@ impl LineHealth {
             window: Window::new(now),
             signs: Window::new(now),
             mistaken_clients: BTreeMap::new(),
+            listener_faults: Vec::new(),
             stretch: (now, now),
             last_asked: None,
             epoch: now,
@@ -179,7 +188,11 @@ impl LineHealth {
         match event {
             Event::PortOpened => {
                 if self.logs.port_fault.take().is_some() || self.openings == 0 {
-                    info!("line {line}: port {:?} is open at {}", self.config.port, self.config.defaults.serial);
+                    info!(
+                        "line {line}: {} is open, with {}",
+                        printable(&self.config.port.to_string()),
+                        self.config.defaults.serial
+                    );
                 }
                 self.port_fault = None;
                 self.openings += 1;
@@ -191,6 +204,7 @@ impl LineHealth {
                 }
                 self.port_fault = Some(fault.clone());
             }
+            Event::CutOff => self.signs.current(now).cut_offs += 1,
             Event::Sent { waited: None, .. } => {}
             Event::Sent { waited: Some(waited), .. } => {
                 self.queue_wait.observe(*waited);
@@ -233,7 +247,7 @@ impl LineHealth {
         self.busy += attempt.used;
         let began = now.checked_sub(attempt.used).unwrap_or(now);
         self.stretch = (if began > self.stretch.1 + REST { began } else { self.stretch.0 }, now);
-        self.window.current(now).charge(attempt.client, attempt.used);
+        self.window.current(now).charge(&attempt.client, attempt.used);
         let signs = self.signs.current(now);
         match attempt.echo {
             Some(EchoSign::Heard) => signs.echoes += 1,
@@ -266,6 +280,13 @@ impl LineHealth {
         dialect.is_valid(bytes) && dialect.is_undescribed(rtu::pdu(bytes)) && !self.is_stranger(bytes[0])
     }
 
+    fn is_of_other_scheme(&self, bytes: &[u8]) -> bool {
+        match self.config.framing() {
+            Framing::Tcp => rtu::valid_lengths(bytes).next().is_some(),
+            _ => self.config.is_remote() && mbap::decode(bytes).is_some() && !rtu::is_valid(bytes),
+        }
+    }
+
     fn record_stray(&mut self, now: Instant, stray: Stray, bytes: &[u8]) {
         let [noise, echo, frame] = &mut self.discarded;
         *match stray {
@@ -274,6 +295,8 @@ impl LineHealth {
             _ => frame,
         } += bytes.len() as u64;
         match stray {
+            Stray::Noise if self.is_of_other_scheme(bytes) => self.signs.current(now).other_scheme += 1,
+            Stray::FarGateway => self.signs.current(now).far_gateway += 1,
             Stray::Noise if self.is_vendor_frame(bytes) => {
                 self.slave(now, bytes[0]).window.current(now).vendor_frames += 1
             }

@@ -139,7 +139,11 @@ impl<'a> Writer<'a> {
 
     fn daemon(&mut self) {
         let Snapshot { server, started, .. } = self.snapshot;
-        self.family("rtugate_connections", "Open Modbus TCP connections.", one(server.clients.len() as f64));
+        self.family(
+            "rtugate_connections",
+            "Open connections of clients. A serial master counts as one.",
+            one(server.clients.len() as f64),
+        );
         let help = "Connections from addresses that no access rule lists.";
         self.family("rtugate_connections_refused_total", help, one(server.refused_connections as f64));
         let closed = labelled("reason", &Closing::LABELS, &server.closed_connections);

@@ -13,7 +13,6 @@ pub mod trace;
 mod window;
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
@@ -21,6 +20,7 @@ use parking_lot::Mutex;
 
 use self::line::LineHealth;
 use self::trace::Trace;
+use crate::config::Address;
 use crate::labelled::labelled;
 
 labelled! {
@@ -56,10 +56,10 @@ pub struct ServerHealth {
     pub reload_error: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct ClientHealth {
-    pub address: SocketAddr,
-    pub listener: SocketAddr,
+    pub address: Address,
+    pub listener: Address,
     pub connected: Instant,
     pub last_active: Instant,
     pub requests: u64,
@@ -98,13 +98,14 @@ impl Health {
         }
     }
 
-    /// Why each line without a port has none.
+    /// Why each line or listener without a port has none.
     pub fn port_faults(&self) -> Vec<String> {
-        let fault = |line: &SharedLineHealth| {
-            let line = line.lock();
-            line.port_fault.as_ref().map(|fault| format!("line {}: {fault}", line.config.name))
-        };
-        self.lines.lock().iter().filter_map(fault).collect()
+        let mut faults: Vec<String> = Vec::new();
+        for line in self.lines.lock().iter().map(|line| line.lock()) {
+            faults.extend(line.port_fault.iter().map(|fault| format!("line {}: {fault}", line.config.name)));
+            faults.extend(line.listener_faults.iter().map(|(port, fault)| format!("listener {port}: {fault}")));
+        }
+        faults
     }
 }
 

@@ -1,7 +1,6 @@
 //! The snapshot as `/api/status` gives it, for the page and for `rtugate status`.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -32,8 +31,12 @@ pub struct Status {
 pub struct LineStatus {
     pub name: String,
     pub port: String,
+    /// 0 and empty where the `framing` is "tcp".
     pub baud: u32,
     pub format: String,
+    /// "rtu", "ascii" or "tcp".
+    #[serde(default)]
+    pub framing: String,
     pub up: bool,
     pub load: f64,
     pub load_history: Vec<Option<f64>>,
@@ -63,8 +66,8 @@ pub struct SlaveStatus {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ClientStatus {
-    pub address: SocketAddr,
-    pub listener: SocketAddr,
+    pub address: String,
+    pub listener: String,
     pub connected_seconds: u64,
     pub idle_seconds: u64,
     pub requests: u64,
@@ -75,8 +78,8 @@ impl Snapshot {
     pub fn status(&self) -> Status {
         let age = |then: Instant| self.now.duration_since(then).as_secs();
         let client = |client: &super::ClientHealth| ClientStatus {
-            address: client.address,
-            listener: client.listener,
+            address: client.address.to_string(),
+            listener: client.listener.to_string(),
             connected_seconds: age(client.connected),
             idle_seconds: age(client.last_active),
             requests: client.requests,
@@ -98,11 +101,13 @@ fn line_status(line: &LineHealth, now: Instant) -> LineStatus {
     let newest = line.window.covered(now, 1).max(Duration::from_secs(1));
     let load = |age: u64, busy: Duration| busy.div_duration_f64(if age == 0 { newest } else { SLICE }).min(1.0);
     let has_crowd = line.slaves.keys().filter(|id| line.is_stranger(**id)).count() > MOST_STRANGERS;
+    let (baud, format) = line.config.defaults.serial.baud_and_format();
     LineStatus {
         name: line.config.name.clone(),
-        port: line.config.port.to_string_lossy().into(),
-        baud: line.config.defaults.serial.baud,
-        format: line.config.defaults.serial.format.to_string(),
+        port: line.config.port.to_string(),
+        baud,
+        format,
+        framing: line.config.framing().label().into(),
         up: line.port_fault.is_none(),
         load: rounded(line.load(now)),
         load_history: history(&line.window, now, |age, usage| Some(load(age, usage.busy))),

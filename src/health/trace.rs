@@ -1,7 +1,6 @@
 //! The most recent frames of all lines. Readers ask for what is new, so a slow one only misses entries.
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -11,6 +10,7 @@ use crate::config::Line;
 use crate::engine::event::{Event, Outcome, Purpose, Stray};
 use crate::profile::explain_exception;
 use crate::protocol::data::{self, Action, Span};
+use crate::protocol::serial::Framing;
 use crate::protocol::{exception, rtu, words};
 use crate::text;
 
@@ -55,15 +55,17 @@ pub struct Entry {
     pub line: String,
     pub kind: EntryKind,
     pub slave: Option<u8>,
-    pub client: Option<SocketAddr>,
+    pub client: Option<String>,
     /// An attempt's outcome, or what discarded bytes were.
     pub outcome: Option<String>,
     /// Whether this is a failed attempt, an exception, or bytes that should not be there.
     pub is_error: bool,
     pub response_seconds: Option<f64>,
     pub summary: String,
-    /// In hex, with address and CRC.
+    /// In hex, with the address, and in RTU with the CRC.
     pub bytes: String,
+    /// Of a request or a reply, in hex.
+    pub pdu: Option<String>,
 }
 
 impl Trace {
@@ -98,6 +100,8 @@ impl Page {
 
 impl Record {
     fn entry(&self, time: f64) -> Option<Entry> {
+        let has_crc = self.line.framing() == Framing::Rtu;
+        let is_noise = matches!(self.event, Event::Discarded(Stray::Noise, _));
         let plain = |kind: EntryKind, bytes: &[u8], summary: String| Entry {
             number: self.number,
             time,
@@ -109,7 +113,8 @@ impl Record {
             is_error: false,
             response_seconds: None,
             summary,
-            bytes: text::hex(bytes),
+            bytes: text::hex(if has_crc || is_noise { bytes } else { &bytes[..bytes.len().saturating_sub(2)] }),
+            pdu: matches!(kind, EntryKind::Request | EntryKind::Reply).then(|| text::hex(rtu::pdu(bytes))),
         };
         Some(match &self.event {
             Event::Sent { client, frame, purpose, .. } => {
@@ -120,7 +125,7 @@ impl Record {
                     Purpose::Resync => " (resync)",
                 };
                 let summary = format!("{}{}{remark}", words::describe(rtu::pdu(frame)), values.unwrap_or_default());
-                Entry { client: Some(*client), ..plain(EntryKind::Request, frame, summary) }
+                Entry { client: Some(client.to_string()), ..plain(EntryKind::Request, frame, summary) }
             }
             Event::Attempted(attempt) => {
                 let (slave, request, outcome) = (attempt.request[0], rtu::pdu(&attempt.request), attempt.outcome?);
@@ -130,7 +135,7 @@ impl Record {
                 };
                 Entry {
                     slave: Some(slave),
-                    client: Some(attempt.client),
+                    client: Some(attempt.client.to_string()),
                     outcome: Some(outcome.label().into()),
                     is_error: outcome != Outcome::Ok,
                     response_seconds: attempt.reply.as_ref().map(|(_, response)| response.as_secs_f64()),
@@ -145,7 +150,7 @@ impl Record {
                 },
                 outcome: Some(stray.label().into()),
                 is_error: *stray != Stray::Echo || !self.line.echo,
-                ..plain(EntryKind::Discarded, bytes, describe_stray(*stray, bytes))
+                ..plain(EntryKind::Discarded, bytes, describe_stray(*stray, bytes, has_crc))
             },
             _ => return None,
         })
@@ -170,9 +175,10 @@ fn listed(values: &[u16]) -> String {
     shown.join(" ") + if values.len() > shown.len() { " ..." } else { "" }
 }
 
-fn describe_stray(stray: Stray, bytes: &[u8]) -> String {
+fn describe_stray(stray: Stray, bytes: &[u8], has_crc: bool) -> String {
     match stray {
         Stray::Noise if rtu::is_valid(bytes) => "a valid frame of an unknown form".into(),
+        Stray::Noise if !has_crc => format!("{} of no valid frame", text::counted(bytes.len(), "byte")),
         Stray::Noise => format!("{} without a valid CRC", text::counted(bytes.len(), "byte")),
         Stray::Echo => "our own request".into(),
         Stray::Late(_, after) => {
@@ -184,5 +190,6 @@ fn describe_stray(stray: Stray, bytes: &[u8]) -> String {
         Stray::Misfit => "a reply that does not fit the request".into(),
         Stray::OtherMaster => format!("another master's {}", words::describe(rtu::pdu(bytes))),
         Stray::Unexpected => "a reply that nobody waits for".into(),
+        Stray::FarGateway => "the gateway behind this line cannot reach the slave".into(),
     }
 }

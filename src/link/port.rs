@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Once;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{FlockOperation, Mode, OFlags};
@@ -11,13 +12,14 @@ use rustix::io::Errno;
 use rustix::termios::{self, ControlModes, InputModes, OptionalActions, QueueSelector, Termios};
 use tokio::io::AsyncReadExt;
 use tokio_serial::SerialStream;
+use tracing::warn;
 
 use super::direction::{self, Transmitter};
 use super::gpio::Pin;
 use super::rs485;
 use super::sys::{self, Rs485};
 use crate::config::{Direction, DirectionMode, Line};
-use crate::protocol::serial::{Parity, Serial};
+use crate::protocol::serial::{Framing, Parity, Serial};
 use crate::text::printable;
 
 /// Bytes that the driver still holds so long after their time are stuck in a hung adapter.
@@ -39,7 +41,7 @@ enum Switch {
 
 pub struct Port {
     stream: SerialStream,
-    pub path: PathBuf,
+    path: PathBuf,
     major: u32,
     serial: Option<Serial>,
     direction: Direction,
@@ -52,10 +54,10 @@ pub struct Port {
 
 impl Port {
     /// Opens it exclusively. Needs a Tokio runtime.
-    pub fn open(line: &Line) -> Result<Self, Fault> {
-        let stream = open_exclusively(&line.port).map_err(|error| explain_open(&line.port, &error))?;
+    pub fn open(path: &Path, line: &Line) -> Result<Self, Fault> {
+        let stream = open_exclusively(path).map_err(|error| explain_open(path, &error))?;
         let major = rustix::fs::fstat(sys::descriptor(&stream)).map_or(0, |status| rustix::fs::major(status.st_rdev));
-        let (path, direction) = (line.port.clone(), line.direction.clone());
+        let (path, direction) = (path.into(), line.direction.clone());
         let mut port =
             Self { stream, path, major, serial: None, direction, switch: None, mode_before: None, check_due: None };
         port.set_up_direction(line.echo)?;
@@ -72,10 +74,6 @@ impl Port {
     /// A pseudo-terminal has no parity, RTS or RS485 mode, and works without.
     pub fn is_pseudo(&self) -> bool {
         matches!(self.major, 136..=143)
-    }
-
-    pub fn ignores_direction(&self) -> bool {
-        self.is_pseudo() && matches!(self.direction.mode, DirectionMode::Kernel | DirectionMode::Rts)
     }
 
     pub async fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Fault> {
@@ -139,12 +137,15 @@ impl Port {
         let apply = || -> Result<Termios, Errno> {
             let mut settings = termios::tcgetattr(self.descriptor())?;
             settings.set_speed(serial.baud)?;
+            settings.control_modes.remove(ControlModes::CSIZE);
+            settings.control_modes.insert(character_size(serial));
             settings.control_modes.set(ControlModes::PARENB, serial.format.parity != Parity::None);
             settings.control_modes.set(ControlModes::PARODD, serial.format.parity == Parity::Odd);
             settings.control_modes.set(ControlModes::CSTOPB, serial.format.stop_bits == 2);
             settings.control_modes.remove(ControlModes::CMSPAR);
-            // For one bad byte, USB drivers would zero a whole packet. So damage is left to the CRC.
-            settings.input_modes.remove(InputModes::IGNPAR | InputModes::INPCK);
+            // For one bad byte, USB drivers would zero a whole packet. So damage is left to the CRC, but not to the LRC.
+            settings.input_modes.remove(InputModes::IGNPAR);
+            settings.input_modes.set(InputModes::INPCK, serial.framing == Framing::Ascii);
             // With this, closing drops RTS, even after a kill. But a hung USB adapter keeps its frames meanwhile.
             let drops_rts = self.direction.mode == DirectionMode::Rts && !self.is_inverted();
             settings.control_modes.set(ControlModes::HUPCL, drops_rts);
@@ -166,7 +167,13 @@ impl Port {
 
     fn set_up_direction(&mut self, echo: bool) -> Result<(), Fault> {
         let switch = match &self.direction.mode {
-            _ if self.ignores_direction() => return Ok(()),
+            DirectionMode::Kernel | DirectionMode::Rts if self.is_pseudo() => {
+                static ONCE: Once = Once::new();
+                ONCE.call_once(|| {
+                    warn!("a pseudo-terminal has no RTS and no RS485 mode, so `direction` has no effect")
+                });
+                return Ok(());
+            }
             DirectionMode::Auto => return Ok(()),
             DirectionMode::Kernel => return self.enable_rs485(echo),
             DirectionMode::Rts => {
@@ -256,6 +263,9 @@ fn open_exclusively(path: &Path) -> io::Result<SerialStream> {
 fn explain_open(path: &Path, error: &io::Error) -> Fault {
     let has_login = path.metadata().is_ok_and(|status| status.gid() == TTY_GROUP);
     let reason = match Errno::from_io_error(error) {
+        Some(Errno::NOENT) if path.is_relative() && path.to_string_lossy().contains([':', '.']) => {
+            "no such device; for one on the network, put modbus-tcp:// or rtu-over-tcp:// before its address"
+        }
         Some(Errno::NOENT | Errno::NODEV | Errno::NXIO) => {
             "no such device; plug the adapter in, or look for its name in /dev/serial/by-id"
         }
@@ -268,6 +278,10 @@ fn explain_open(path: &Path, error: &io::Error) -> Fault {
         _ => &format!("{error}; check that it is a serial port"),
     };
     format!("cannot open {}: {reason}", printable(&path.to_string_lossy()))
+}
+
+fn character_size(serial: Serial) -> ControlModes {
+    if serial.format.data_bits == 7 { ControlModes::CS7 } else { ControlModes::CS8 }
 }
 
 /// What a driver has dropped from the settings. It does so without an error.
@@ -284,6 +298,8 @@ fn lacking(wanted: Serial, baud: u32, modes: ControlModes, may_be_mini_uart: boo
     // Slaves must put up with an error of 2% (serial line, section 3.2).
     if baud.abs_diff(wanted.baud) > wanted.baud / 50 {
         Some(format!("it runs at {baud} baud instead; choose a rate that it has"))
+    } else if modes & ControlModes::CSIZE != character_size(wanted) {
+        Some(format!("it has only 8 data bits. {other_uart}, or set the slaves to 8 bits"))
     } else if parity != wanted.format.parity {
         Some(format!("it has no parity. {other_uart}, or set the slaves to 8N1"))
     } else if modes.contains(ControlModes::CSTOPB) != (wanted.format.stop_bits == 2) {
@@ -299,11 +315,12 @@ mod tests {
 
     #[test]
     fn a_setting_that_the_driver_dropped_is_named_with_its_remedy() {
-        let wanted = |format: &str| Serial { baud: 115_200, format: format.parse().unwrap() };
-        let lacks = |format, baud, is_mini| lacking(wanted(format), baud, ControlModes::empty(), is_mini).unwrap();
-        assert_eq!(lacking(wanted("8E1"), 115_384, ControlModes::PARENB, true), None);
+        let wanted = |format: &str| Serial { baud: 115_200, format: format.parse().unwrap(), ..Serial::default() };
+        let lacks = |format, baud, is_mini| lacking(wanted(format), baud, ControlModes::CS8, is_mini).unwrap();
+        assert_eq!(lacking(wanted("8E1"), 115_384, ControlModes::CS8 | ControlModes::PARENB, true), None);
         assert!(lacks("8E1", 115_200, true).contains("no parity. On a Raspberry Pi"));
         assert!(lacks("8N2", 115_200, false).contains("no second stop bit. Use another"));
+        assert!(lacks("7N1", 115_200, false).contains("only 8 data bits"));
         assert!(lacks("8N1", 9600, false).contains("runs at 9600"));
     }
 }

@@ -111,7 +111,7 @@ pub fn transmitter_is_empty(port: BorrowedFd<'_>) -> io::Result<bool> {
     unsafe { call::<c_int>(port, libc::TIOCSERGETLSR, 0) }.map(|status| status & TIOCSER_TEMT != 0)
 }
 
-/// Whether the driver holds bytes that it has not passed to the hardware.
+/// Whether the driver holds bytes that it has not passed to the hardware, or a socket bytes that are not acknowledged.
 pub fn has_unsent_bytes(port: BorrowedFd<'_>) -> bool {
     // SAFETY: this request fills one int.
     unsafe { call::<c_int>(port, libc::TIOCOUTQ, 0) }.is_ok_and(|count| count > 0)

@@ -1,35 +1,24 @@
-//! The thread that runs one line. Calls on a serial port can block, and so each line has a thread to itself.
+//! The thread that runs one line.
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
-use tracing::{debug, error, warn};
 
-use super::attendant::Attendant;
-use super::port::{Fault, Port};
-use super::timer::Timer;
+use super::carrier::{self, Carrier};
 use crate::config::{AccessRules, Line};
-use crate::engine::{Answer, ClientId, Engine, Request, Step};
+use crate::engine::{Answer, ClientId, Engine, Request, Station};
 use crate::health::line::LineHealth;
 use crate::health::{Health, SharedLineHealth};
-
-const REOPEN_INTERVAL: Duration = Duration::from_millis(500);
-
-/// A shorter wait, such as the silence on a fast line, is slept through. To be woken in it costs more than it gains.
-const NAP: Duration = Duration::from_millis(2);
-
-/// So many commands are taken before the port gets attention again.
-const COMMANDS_AT_ONCE: usize = 64;
 
 pub enum Command {
     Submit(Request),
     Disconnect(ClientId),
     Reconfigure(Arc<Line>, Arc<AccessRules>),
-    /// Answered from the loop, which proves that it turns.
-    Ping(oneshot::Sender<()>),
+    /// Answered from the loop, which proves that it turns. It says whether a connection is still being made.
+    Ping(oneshot::Sender<bool>),
     /// Ends the thread once nothing is owed to a client. With `await_debts`, it also holds the port while a late reply
     /// may come, so that a successor on the same port cannot get that reply.
     Stop {
@@ -56,29 +45,9 @@ impl LineHandle {
         let now = Instant::now();
         let health = Arc::new(Mutex::new(LineHealth::new(now, line.clone())));
         let (sender, commands) = mpsc::unbounded_channel();
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-        let timer = {
-            let _context = runtime.enter();
-            Timer::new()?
-        };
-        let engine = Engine::new(now, line);
-        let worker = Worker {
-            engine,
-            port: None,
-            attendant: Attendant::default(),
-            next_open: now,
-            stop: None,
-            outlets,
-            health: health.clone(),
-            published_length: 0,
-        };
-        std::thread::Builder::new().name("line".into()).spawn(move || {
-            // Sleeps that time the driver's release would otherwise be 50 µs late.
-            let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1));
-            if let Err(cause) = runtime.block_on(worker.run(commands, timer)) {
-                error!("a line's timer failed: {cause}");
-                std::process::exit(1);
-            }
+        let (engine, shared) = (Engine::new(now, line), health.clone());
+        carrier::spawn("line", async move |carrier| {
+            Worker { engine, carrier, stop: None, outlets, health: shared, published_length: 0 }.run(commands).await;
         })?;
         Ok(Self { commands: sender, health })
     }
@@ -97,11 +66,11 @@ impl LineHandle {
         !self.commands.is_closed()
     }
 
-    /// Returns once the line's loop has turned, and so has tried to open its port.
-    pub async fn ping(&self) {
+    /// Returns once the line's loop has turned, and so has tried to open its port. Gives whether that try goes on.
+    pub async fn ping(&self) -> bool {
         let (sender, pong) = oneshot::channel();
         self.send(Command::Ping(sender));
-        let _ = pong.await;
+        pong.await.unwrap_or(false)
     }
 
     /// Returns once the port is closed.
@@ -112,9 +81,7 @@ impl LineHandle {
 
 struct Worker {
     engine: Engine,
-    port: Option<Port>,
-    attendant: Attendant,
-    next_open: Instant,
+    carrier: Carrier,
     /// Whether to wait for late replies, once it is told to stop.
     stop: Option<bool>,
     outlets: Outlets,
@@ -123,40 +90,20 @@ struct Worker {
 }
 
 impl Worker {
-    async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>, mut timer: Timer) -> io::Result<()> {
-        let mut buffer = [0; 512];
+    async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
         let mut batch: Vec<Command> = Vec::new();
-        let mut pings: Vec<oneshot::Sender<()>> = Vec::new();
+        let mut pings: Vec<oneshot::Sender<bool>> = Vec::new();
         loop {
-            let wake = self.act();
+            let wake = self.carrier.act(&mut self.engine);
             self.publish();
             for ping in pings.drain(..) {
-                let _ = ping.send(());
+                let _ = ping.send(self.carrier.is_connecting());
             }
-            if self.is_done() && commands.is_empty() {
-                self.release_port();
-                return Ok(());
+            let is_done = self.is_done() && commands.is_empty();
+            if is_done || !self.carrier.wait(&mut self.engine, wake, &mut commands, &mut batch).await {
+                return self.carrier.release();
             }
-            if let Some(left) = wake.map(|wake| wake.duration_since(Instant::now())).filter(|left| *left < NAP) {
-                std::thread::sleep(left);
-                let waiting = std::iter::from_fn(|| commands.try_recv().ok());
-                waiting.take(COMMANDS_AT_ONCE).for_each(|command| pings.extend(self.obey(command)));
-                continue;
-            }
-            // Not biased, so that neither a babbling line nor a flood of requests can shut out the other.
-            tokio::select! {
-                read = read(&mut self.port, &mut buffer) => match read {
-                    Ok(count) => self.engine.received(Instant::now(), &buffer[..count]),
-                    Err(fault) => self.close(fault),
-                },
-                count = commands.recv_many(&mut batch, COMMANDS_AT_ONCE) => {
-                    if count == 0 {
-                        return Ok(());
-                    }
-                    batch.drain(..).for_each(|command| pings.extend(self.obey(command)));
-                }
-                fired = timer.wait(wake) => fired?,
-            }
+            batch.drain(..).for_each(|command| pings.extend(self.obey(command)));
         }
     }
 
@@ -166,7 +113,7 @@ impl Worker {
     }
 
     /// Gives back a ping, which is answered after the next turn.
-    fn obey(&mut self, command: Command) -> Option<oneshot::Sender<()>> {
+    fn obey(&mut self, command: Command) -> Option<oneshot::Sender<bool>> {
         let now = Instant::now();
         match command {
             Command::Submit(request) => self.engine.submit(now, request),
@@ -174,7 +121,7 @@ impl Worker {
             Command::Reconfigure(line, access) => {
                 self.health.lock().reconfigure(now, line.clone());
                 self.engine.reconfigure(now, line, access);
-                self.next_open = now;
+                self.carrier.try_again();
             }
             Command::Ping(ping) => return Some(ping),
             Command::Stop { await_debts } => {
@@ -183,68 +130,6 @@ impl Worker {
             }
         }
         None
-    }
-
-    /// Does all that is due, and gives when to look again.
-    fn act(&mut self) -> Option<Instant> {
-        loop {
-            let now = Instant::now();
-            if self.port.is_none() && now >= self.next_open && self.stop.is_none() {
-                self.open();
-            }
-            let Some(port) = &mut self.port else { return Some(self.next_open) };
-            if port.check_due.is_some_and(|due| due <= now)
-                && let Err(fault) = port.check_sent()
-            {
-                self.close(fault);
-                continue;
-            }
-            // Before the silence or a timeout is called over, whatever came meanwhile has to be seen.
-            if self.engine.may_act(now) {
-                let mut buffer = [0; 512];
-                if let count @ 1.. = port.read_now(&mut buffer) {
-                    self.engine.received(Instant::now(), &buffer[..count]);
-                }
-            }
-            match self.engine.step(now) {
-                Step::Wait(until) => return until.into_iter().chain(port.check_due).min(),
-                Step::Send(frame, serial) => match port.send(&frame, serial) {
-                    Ok((before, after)) => self.engine.sent(before, after),
-                    Err(fault) => self.close(fault),
-                },
-                Step::Purge => port.purge(),
-                Step::Reopen => {
-                    debug!("line {}: reopening the port", self.engine.line().name);
-                    self.release_port();
-                    self.open();
-                }
-            }
-        }
-    }
-
-    fn open(&mut self) {
-        match self.attendant.open(self.engine.line()) {
-            Ok(port) => {
-                if port.ignores_direction() && self.health.lock().openings == 0 {
-                    let line = self.engine.line().name.as_str();
-                    warn!("line {line}: a pseudo-terminal has no RTS and no RS485 mode, so `direction` has no effect");
-                }
-                self.engine.port_opened(Instant::now(), port.is_pseudo());
-                self.port = Some(port);
-            }
-            Err(fault) => self.close(fault),
-        }
-    }
-
-    fn release_port(&mut self) {
-        self.port.take().into_iter().for_each(|port| self.attendant.close(port));
-    }
-
-    fn close(&mut self, fault: Fault) {
-        self.release_port();
-        let now = Instant::now();
-        self.next_open = now + REOPEN_INTERVAL;
-        self.engine.port_down(now, fault);
     }
 
     /// Counts before it answers, so that a client never sees an answer that the metrics lack.
@@ -266,12 +151,5 @@ impl Worker {
             let mut trace = self.outlets.health.trace.lock();
             events.into_iter().for_each(|(at, event)| trace.record(at, self.engine.line(), event));
         }
-    }
-}
-
-async fn read(port: &mut Option<Port>, buffer: &mut [u8]) -> Result<usize, Fault> {
-    match port {
-        Some(port) => port.read(buffer).await,
-        None => std::future::pending().await,
     }
 }

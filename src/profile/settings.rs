@@ -3,9 +3,9 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::document::value::{duration, integer, parsed};
+use crate::document::value::{choice, duration, integer, parsed};
 use crate::document::{Result, Section};
-use crate::protocol::serial::{BAUD_RATES, Format, Serial};
+use crate::protocol::serial::{BAUD_RATES, Format, Framing, Serial};
 
 pub const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(60);
 pub const RETRIES: RangeInclusive<u8> = 0..=15;
@@ -15,6 +15,8 @@ pub const SILENCES: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_s
 pub struct Settings {
     pub baud: Option<u32>,
     pub format: Option<Format>,
+    /// Only a line has this.
+    pub framing: Option<Framing>,
     pub timeout: Option<Duration>,
     pub retries: Option<u8>,
     pub gap: Option<Duration>,
@@ -27,6 +29,7 @@ impl Settings {
         Ok(Self {
             baud: section.optional("baud", integer(BAUD_RATES))?,
             format: section.optional("format", parsed(str::parse))?,
+            framing: section.optional("framing", choice(&Framing::NAMES))?,
             timeout: section.optional("timeout", duration(TIMEOUTS))?,
             retries: section.optional("retries", integer(RETRIES))?,
             gap: section.optional("gap", duration(SILENCES))?,
@@ -38,6 +41,7 @@ impl Settings {
         Self {
             baud: self.baud.or(weaker.baud),
             format: self.format.or(weaker.format),
+            framing: self.framing.or(weaker.framing),
             timeout: self.timeout.or(weaker.timeout),
             retries: self.retries.or(weaker.retries),
             gap: self.gap.or(weaker.gap),
@@ -45,7 +49,15 @@ impl Settings {
     }
 
     pub fn serial(self) -> Serial {
-        let default = Serial::default();
-        Serial { baud: self.baud.unwrap_or(default.baud), format: self.format.unwrap_or(default.format) }
+        self.over(Serial::default())
+    }
+
+    /// `serial`, with what these say about it.
+    pub fn over(self, serial: Serial) -> Serial {
+        Serial {
+            baud: self.baud.unwrap_or(serial.baud),
+            format: self.format.unwrap_or(serial.format),
+            framing: self.framing.unwrap_or(serial.framing),
+        }
     }
 }

@@ -1,13 +1,15 @@
-//! MBAP and RTU framing, and the rules of each function. No I/O and no clock.
+//! MBAP, RTU and ASCII framing, and the rules of each function. No I/O and no clock.
 //!
 //! "Application" cites the Modbus Application Protocol V1.1b3, "serial line" the Modbus over Serial Line guide V1.02,
 //! and "TCP guide" the Messaging on TCP/IP Implementation Guide V1.0b.
 
+pub mod ascii;
 pub mod data;
 pub mod dialect;
 pub mod exception;
 pub mod function;
 pub mod mbap;
+pub mod mistake;
 pub mod rtu;
 pub mod scanner;
 pub mod serial;

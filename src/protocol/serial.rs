@@ -1,9 +1,12 @@
-//! Baud rate and character format, and the times that follow from them.
+//! Baud rate, character format and framing, and the times that follow from them.
 
 use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
+
+use super::ascii;
+use crate::labelled::labelled;
 
 pub const BAUD_RATES: RangeInclusive<u32> = 300..=4_000_000;
 
@@ -14,9 +17,9 @@ pub enum Parity {
     Odd,
 }
 
-/// RTU always has 8 data bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Format {
+    pub data_bits: u8,
     pub parity: Parity,
     pub stop_bits: u8,
 }
@@ -25,16 +28,16 @@ impl FromStr for Format {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let refusal = || "expected 8N1, 8N2, 8E1, 8E2, 8O1 or 8O2".to_string();
+        let refusal = || "expected 8N1, 8N2, 8E1, 8E2, 8O1 or 8O2, or for ASCII the same with 7 bits".to_string();
         let compact: Vec<u8> = text.bytes().filter(|byte| !b" -,".contains(byte)).collect();
-        let [b'8', parity, stop_bits @ (b'1' | b'2')] = compact[..] else { return Err(refusal()) };
+        let [data_bits @ (b'7' | b'8'), parity, stop_bits @ (b'1' | b'2')] = compact[..] else { return Err(refusal()) };
         let parity = match parity.to_ascii_uppercase() {
             b'N' => Parity::None,
             b'E' => Parity::Even,
             b'O' => Parity::Odd,
             _ => return Err(refusal()),
         };
-        Ok(Self { parity, stop_bits: stop_bits - b'0' })
+        Ok(Self { data_bits: data_bits - b'0', parity, stop_bits: stop_bits - b'0' })
     }
 }
 
@@ -45,25 +48,76 @@ impl fmt::Display for Format {
             Parity::Even => 'E',
             Parity::Odd => 'O',
         };
-        write!(formatter, "8{parity}{}", self.stop_bits)
+        write!(formatter, "{}{parity}{}", self.data_bits, self.stop_bits)
     }
+}
+
+labelled! {
+    /// How a request or a reply is put into bytes. Inside the gateway, every frame has the form of RTU.
+    Framing {
+        Rtu = "rtu",
+        Ascii = "ascii",
+        /// There is no wire, so frames take no time, and baud rate and format mean nothing.
+        Tcp = "tcp",
+    }
+}
+
+impl Framing {
+    /// Those that a user can choose.
+    pub const NAMES: [(&str, Self); 2] = [("rtu", Self::Rtu), ("ascii", Self::Ascii)];
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Serial {
     pub baud: u32,
     pub format: Format,
+    pub framing: Framing,
 }
 
 impl Default for Serial {
     fn default() -> Self {
-        Self { baud: 9600, format: Format { parity: Parity::None, stop_bits: 1 } }
+        Self { baud: 9600, format: Format { data_bits: 8, parity: Parity::None, stop_bits: 1 }, framing: Framing::Rtu }
     }
 }
 
 impl Serial {
+    /// Refuses a format that cannot carry the framing.
+    pub fn check(self) -> Result<(), &'static str> {
+        let fits = self.format.data_bits == 8 || self.framing == Framing::Ascii;
+        if fits { Ok(()) } else { Err("RTU needs 8 data bits; 7 are for the framing \"ascii\"") }
+    }
+
+    /// As they are reported. A line without a wire has neither.
+    pub fn baud_and_format(self) -> (u32, String) {
+        if self.framing == Framing::Tcp { (0, String::new()) } else { (self.baud, self.format.to_string()) }
+    }
+
     pub fn bits_per_character(self) -> u64 {
-        9 + u64::from(self.format.parity != Parity::None) + u64::from(self.format.stop_bits)
+        let Format { data_bits, parity, stop_bits } = self.format;
+        u64::from(1 + data_bits + u8::from(parity != Parity::None) + stop_bits)
+    }
+
+    /// What goes on a serial line for an RTU `frame`.
+    pub fn encode(self, frame: &[u8]) -> Vec<u8> {
+        if self.framing == Framing::Ascii { ascii::encode(frame) } else { frame.to_vec() }
+    }
+
+    /// How many characters a frame takes that has this `length` in RTU.
+    pub fn span(self, length: usize) -> usize {
+        match self.framing {
+            Framing::Rtu => length,
+            Framing::Ascii => 2 * length + 1,
+            Framing::Tcp => 0,
+        }
+    }
+
+    /// The time to allow for such a frame.
+    pub fn frame_time(self, length: usize) -> Duration {
+        self.characters(self.span(length))
+    }
+
+    pub fn least_frame_time(self, length: usize) -> Duration {
+        self.least_wire_time(self.span(length))
     }
 
     fn bit_times(self, bits: u64) -> Duration {
@@ -87,7 +141,11 @@ impl Serial {
 
     /// The least silence before a frame (serial line, section 2.5.1.1).
     pub fn silence(self) -> Duration {
-        if self.baud > 19_200 { Duration::from_micros(1750) } else { self.characters(7) / 2 }
+        match self.framing {
+            Framing::Tcp => Duration::ZERO,
+            _ if self.baud > 19_200 => Duration::from_micros(1750),
+            _ => self.characters(7) / 2,
+        }
     }
 
     /// How long no byte must arrive before the sender has surely stopped. A UART hands bytes over 8 to 16 at a time,
@@ -101,20 +159,26 @@ impl Serial {
         Duration::from_millis(50) + self.characters(batch.clamp(16, 256))
     }
 
-    /// What follows the data bits of `byte` on the wire: its parity, or a stop bit.
-    pub fn ninth_bit(self, byte: u8) -> bool {
-        self.format.parity == Parity::None || byte.count_ones().is_multiple_of(2) == (self.format.parity == Parity::Odd)
+    /// The nine bits that follow the start bit of `byte` on the wire: its data, its parity, and stop bits.
+    pub fn signal(self, byte: u8) -> u16 {
+        let Format { data_bits, parity, .. } = self.format;
+        let next_bit = parity == Parity::None || byte.count_ones().is_multiple_of(2) == (parity == Parity::Odd);
+        (u16::from(byte) | (0b10 | u16::from(next_bit)) << data_bits) & 0x1FF
     }
 
     /// Whether a slave at `other` can make out frames sent like this. Receivers ignore a second stop bit.
     pub fn is_legible_at(self, other: Self) -> bool {
-        self.baud == other.baud && self.format.parity == other.format.parity
+        self.baud == other.baud && self.format == Format { stop_bits: self.format.stop_bits, ..other.format }
     }
 }
 
 impl fmt::Display for Serial {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{} {}", self.baud, self.format)
+        match self.framing {
+            Framing::Rtu => write!(formatter, "{} {}", self.baud, self.format),
+            Framing::Ascii => write!(formatter, "{} {} ASCII", self.baud, self.format),
+            Framing::Tcp => formatter.write_str("Modbus TCP"),
+        }
     }
 }
 
@@ -133,7 +197,7 @@ mod tests {
         for text in ["8e1", "8E1", "8-E-1", "8,e,1"] {
             assert_eq!(text.parse::<Format>().unwrap().to_string(), "8E1");
         }
-        for text in ["7E1", "8X1", "8N3", "", "8N11"] {
+        for text in ["6E1", "8X1", "8N3", "", "8N11"] {
             assert!(text.parse::<Format>().is_err(), "{text}");
         }
     }

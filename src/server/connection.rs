@@ -1,4 +1,4 @@
-//! One client's connection.
+//! One client's TCP connection.
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -7,66 +7,51 @@ use std::time::{Duration, Instant};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
-use tracing::debug;
 
+use super::Server;
+use super::client::Client;
+use super::framer::Framer;
 use super::in_flight::InFlight;
-use super::{Peer, Server, Target};
-use crate::engine::{ClientId, Request};
-use crate::health::ClientHealth;
+use crate::config::{Address, Listener, Protocol};
 use crate::health::Closing;
-use crate::link::{Command, LineHandle};
-use crate::protocol::mbap::{Framer, Header};
 
 const HALF_SENT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A client without transaction ids that sends again after this has timed out, and would take the old reply for the
+/// new. One that sends sooner has several requests in flight on purpose.
+const PIPELINED_WITHIN: Duration = Duration::from_millis(100);
 
 const READ_SIZE: usize = 1024;
 
 struct Connection {
-    id: ClientId,
-    server: Rc<Server>,
-    peer: Rc<Peer>,
+    client: Client,
     framer: Framer,
-    /// When the bytes in the framer were read. Time in the buffer counts towards `max_wait`.
+    /// When the bytes in the framer were read.
     arrived: Instant,
+    /// Its next request means that it has given up on the earlier ones.
+    has_timed_out: bool,
     half_sent_since: Option<Instant>,
-    in_flight: InFlight,
     output: Vec<u8>,
     /// Why no more is read. The answers that are still due go out first.
     end_of_input: Option<Closing>,
-    /// The lines to tell when the client has gone.
-    lines: Vec<LineHandle>,
 }
 
 /// Registers the connection, and serves it in a task of its own.
-pub fn start(server: &Rc<Server>, stream: TcpStream, address: SocketAddr, listener: SocketAddr) {
-    let (id, now) = (server.next_id.replace(server.next_id.get() + 1), Instant::now());
-    let peer = Rc::new(Peer {
-        address,
-        listener,
-        last_active: now.into(),
-        is_waiting: false.into(),
-        answers: Default::default(),
-        closing: None.into(),
-        news: Default::default(),
-    });
-    server.peers.borrow_mut().insert(id, peer.clone());
-    let health = ClientHealth { address, listener, connected: now, last_active: now, requests: 0, exceptions: 0 };
-    server.health.server.lock().clients.insert(id, health);
+pub fn start(server: &Rc<Server>, stream: TcpStream, address: SocketAddr, listener: &Listener) {
+    let in_flight = InFlight::new(listener.protocol == Protocol::ModbusTcp);
     let mut connection = Connection {
-        id,
-        server: server.clone(),
-        peer,
-        framer: Framer::default(),
-        arrived: now,
+        client: Client::register(server, Address::Socket(address), listener.address.clone(), in_flight),
+        framer: Framer::new(listener.protocol),
+        arrived: Instant::now(),
+        has_timed_out: false,
         half_sent_since: None,
-        in_flight: InFlight::default(),
         output: Vec::new(),
         end_of_input: None,
-        lines: Vec::new(),
     };
     tokio::task::spawn_local(async move {
         let reason = connection.serve(stream).await;
-        connection.close(reason);
+        connection.report_mistake(true);
+        connection.client.close(reason);
     });
 }
 
@@ -75,7 +60,7 @@ impl Connection {
         let (mut reader, mut writer) = stream.split();
         let mut buffer = [0; READ_SIZE];
         loop {
-            let closing = self.peer.closing.get();
+            let closing = self.client.peer.closing.get();
             if let Some(reason) = closing.filter(|reason| *reason != Closing::Stopping) {
                 return reason;
             }
@@ -86,12 +71,12 @@ impl Connection {
                     Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                     Err(_) => return Closing::Client,
                 }
-                if self.output.is_empty() && !is_starved {
-                    tokio::task::yield_now().await;
-                    continue;
-                }
             }
-            let is_settled = self.in_flight.is_empty() && self.output.is_empty();
+            if self.output.is_empty() && !is_starved && self.client.in_flight.has_room() {
+                tokio::task::yield_now().await;
+                continue;
+            }
+            let is_settled = self.client.in_flight.is_empty() && self.output.is_empty();
             if let (Some(reason), true) = (self.end_of_input, is_settled) {
                 let _ = writer.shutdown().await;
                 return reason;
@@ -107,10 +92,7 @@ impl Connection {
                         self.end_of_input = Some(Closing::Client);
                         self.framer.pause();
                     }
-                    Ok(count) => {
-                        self.arrived = Instant::now();
-                        self.framer.push(&buffer[..count]);
-                    }
+                    Ok(count) => self.receive(&buffer[..count]),
                     Err(_) => return Closing::Client,
                 },
                 () = sleep_until(self.arrived + pause.unwrap_or_default()), if pause.is_some() => self.framer.pause(),
@@ -120,7 +102,7 @@ impl Connection {
                     }
                 }
                 () = async {}, if closing.is_some() && is_settled => self.end_of_input = closing,
-                () = self.peer.news.notified() => {}
+                () = self.client.peer.news.notified() => {}
                 reason = expire(deadline) => match reason {
                     Closing::HalfSent => self.end_of_input = Some(reason),
                     _ => return reason,
@@ -129,56 +111,48 @@ impl Connection {
         }
     }
 
+    fn receive(&mut self, bytes: &[u8]) {
+        let now = Instant::now();
+        let last_active = self.arrived.max(self.client.peer.last_active.get());
+        let has_no_ids = matches!(self.framer, Framer::Rtu(_));
+        self.has_timed_out |= has_no_ids && self.framer.is_empty() && now >= last_active + PIPELINED_WITHIN;
+        self.arrived = now;
+        self.framer.push(bytes);
+    }
+
     /// Submits requests and encodes answers as far as the bounds allow. Gives whether it ran out of requests.
     fn exchange(&mut self) -> bool {
-        let (mut requests, mut exceptions, mut answers, mut is_starved): (u64, u64, usize, bool) = (0, 0, 0, false);
-        for answer in self.peer.answers.borrow_mut().drain(..) {
-            self.in_flight.answer(answer.sequence, answer.reply);
-            answers += 1;
+        let (is_blocked, mut is_starved) = (!self.output.is_empty(), false);
+        let lenient =
+            self.client.server.routing.borrow().listener(&self.client.peer.listener).is_some_and(|it| it.lenient);
+        if !self.client.in_flight.has_room() {
+            self.encode_replies();
         }
-        let is_blocked = !self.output.is_empty();
-        exceptions += self.in_flight.flush(&mut self.output);
-        self.framer.lenient = self.server.routing.borrow().listener(self.peer.listener).is_some_and(|it| it.lenient);
-        while !is_blocked && !is_starved && self.in_flight.has_room() {
-            match self.framer.next_frame() {
+        while !is_blocked && !is_starved && self.client.in_flight.has_room() {
+            match self.framer.next_frame(lenient) {
                 Ok(Some((header, pdu))) => {
-                    self.submit(header, pdu);
-                    requests += 1;
+                    if std::mem::take(&mut self.has_timed_out) {
+                        self.client.give_up();
+                    }
+                    self.client.submit(header, pdu, self.arrived);
+                    self.half_sent_since = None;
                 }
                 Ok(None) => is_starved = true,
                 Err(_) => (self.end_of_input, is_starved) = (Some(Closing::BrokenHeader), true),
             }
         }
-        if requests > 0 {
-            self.half_sent_since = None;
-            exceptions += self.in_flight.flush(&mut self.output);
-        }
-        self.peer.is_waiting.set(!self.in_flight.is_empty());
-        if requests > 0 || answers > 0 {
-            self.peer.last_active.set(Instant::now());
-            if let Some(health) = self.server.health.server.lock().clients.get_mut(&self.id) {
-                health.requests += requests;
-                health.exceptions += exceptions;
-                health.last_active = self.peer.last_active.get();
-            }
-        }
+        self.report_mistake(false);
+        self.encode_replies();
         is_starved
     }
 
-    fn submit(&mut self, header: Header, pdu: Vec<u8>) {
-        // Without a route, its listener has just been removed, and the connection is about to close.
-        let Some((line, verdict)) = self.server.route(&self.peer, header.unit, &pdu) else { return };
-        let sequence = self.in_flight.add(header, line.id());
-        match verdict {
-            Ok(Target { slave, is_read }) => {
-                let (client, address, arrived) = (self.id, self.peer.address, self.arrived);
-                line.send(Command::Submit(Request { client, address, sequence, slave, pdu, is_read, arrived }));
-                if !self.lines.iter().any(|known| known.id() == line.id()) {
-                    self.lines.retain(LineHandle::is_running);
-                    self.lines.push(line);
-                }
-            }
-            Err(ending) => self.in_flight.answer(sequence, ending.refusal(&pdu)),
+    fn encode_replies(&mut self) {
+        self.client.collect(|header, ending, reply| self.framer.encode(header, ending, reply, &mut self.output));
+    }
+
+    fn report_mistake(&mut self, is_closing: bool) {
+        if let Some((mistake, unit)) = self.framer.take_mistake(is_closing) {
+            self.client.server.report(&self.client.peer, mistake, unit);
         }
     }
 
@@ -187,22 +161,12 @@ impl Connection {
         let is_half_sent = wants_input && !self.framer.is_empty();
         self.half_sent_since = is_half_sent.then(|| self.half_sent_since.unwrap_or_else(Instant::now));
         let half_sent = self.half_sent_since.map(|since| (since + HALF_SENT_TIMEOUT, Closing::HalfSent));
-        let timeout = self.server.routing.borrow().listener(self.peer.listener).and_then(|it| it.idle_timeout);
-        let idle =
-            timeout.filter(|_| self.in_flight.is_empty()).map(|it| (self.peer.last_active.get() + it, Closing::Idle));
+        let timeout =
+            self.client.server.routing.borrow().listener(&self.client.peer.listener).and_then(|it| it.idle_timeout);
+        let idle = timeout
+            .filter(|_| self.client.in_flight.is_empty())
+            .map(|it| (self.client.peer.last_active.get() + it, Closing::Idle));
         half_sent.into_iter().chain(idle).min_by_key(|(at, _)| *at)
-    }
-
-    fn close(self, reason: Closing) {
-        debug!("closed the connection from {}: {}", self.peer.address, reason.label());
-        if let Some((mistake, unit)) = self.framer.mistake() {
-            self.server.report(&self.peer, mistake, unit);
-        }
-        self.lines.iter().for_each(|line| line.send(Command::Disconnect(self.id)));
-        self.server.peers.borrow_mut().remove(&self.id);
-        let mut health = self.server.health.server.lock();
-        health.clients.remove(&self.id);
-        health.closed_connections[reason as usize] += 1;
     }
 }
 

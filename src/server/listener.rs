@@ -7,16 +7,14 @@ use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
-use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tracing::warn;
 
 use super::{Peer, Server, connection};
+use crate::config::Address;
 use crate::health::Closing;
-
-/// A peer that has vanished is found after 30 s of quiet and three unanswered probes.
-const KEEPALIVE: TcpKeepalive =
-    TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10)).with_retries(3);
+use crate::link::KEEPALIVE;
 
 /// Keepalive does not run while a reply is unacknowledged, so this covers that case.
 const UNACKNOWLEDGED_TIMEOUT: Duration = Duration::from_secs(60);
@@ -82,9 +80,9 @@ pub async fn accept(server: Rc<Server>, socket: TcpListener, configured: SocketA
 
 fn admit(server: &Rc<Server>, stream: TcpStream, address: SocketAddr, configured: SocketAddr) {
     let routing = server.routing();
-    let Some(listener) = routing.listener(configured) else { return };
+    let Some(listener) = routing.listener(&Address::Socket(configured)) else { return };
     // This comes first, so that a refused client cannot push an allowed one out.
-    if routing.config.access.permission(address.ip()).is_none() {
+    if routing.config.access.permission(&Address::Socket(address)).is_none() {
         server.health.server.lock().refused_connections += 1;
         if server.logs.borrow_mut().unlisted.allows(Instant::now()) {
             warn!("refused a connection from {address}, which no access rule lists");
@@ -92,9 +90,9 @@ fn admit(server: &Rc<Server>, stream: TcpStream, address: SocketAddr, configured
         return;
     }
     if tune(&stream).is_ok() {
-        make_room(server, listener.max_connections, |peer| peer.listener == configured);
+        make_room(server, listener.max_connections, |peer| peer.listener == listener.address);
         make_room(server, descriptor_budget(server), |_| true);
-        connection::start(server, stream, address, configured);
+        connection::start(server, stream, address, listener);
     }
 }
 
@@ -111,7 +109,8 @@ fn tune(stream: &TcpStream) -> io::Result<()> {
 
 fn descriptor_budget(server: &Server) -> usize {
     let (limit, routing) = (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX), server.routing());
-    let own = DESCRIPTORS_PER_LINE * routing.lines.len() as u64 + routing.config.listeners.len() as u64;
+    let ports = routing.lines.len() + routing.config.listeners.iter().filter(|it| it.master.is_some()).count();
+    let own = DESCRIPTORS_PER_LINE * ports as u64 + routing.config.listeners.len() as u64;
     let reserved = own + RESERVED_DESCRIPTORS.min(16 + limit / 8);
     usize::try_from(limit.saturating_sub(reserved).max(1)).unwrap_or(usize::MAX)
 }
@@ -122,7 +121,8 @@ fn make_room(server: &Server, most: usize, among: impl Fn(&Peer) -> bool) {
     if peers.len() < most {
         return;
     }
-    let mut open: Vec<&Rc<Peer>> = peers.values().filter(|peer| peer.closing.get().is_none() && among(peer)).collect();
+    let is_open = |peer: &&Rc<Peer>| peer.closing.get().is_none() && matches!(peer.address, Address::Socket(_));
+    let mut open: Vec<&Rc<Peer>> = peers.values().filter(is_open).filter(|peer| among(peer)).collect();
     let Some(last) = open.len().checked_sub(most) else { return };
     open.select_nth_unstable_by_key(last, |peer| (peer.is_waiting.get(), peer.last_active.get()));
     for peer in &open[..=last] {

@@ -1,12 +1,14 @@
-//! The TCP side: who may connect, and where a request goes. All of it runs on one thread.
+//! The clients' side: who may connect, and where a request goes. All of it runs on one thread.
 
+mod client;
 mod connection;
+mod framer;
 mod in_flight;
 pub mod listener;
+mod master;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,7 +16,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::{Notify, mpsc};
 use tracing::{debug, warn};
 
-use crate::config::{Config, Listener};
+use crate::config::{Address, Config, Listener};
 use crate::engine::event::{Ending, Event};
 use crate::engine::{self, Answer, ClientId};
 use crate::health::Closing;
@@ -22,7 +24,7 @@ use crate::health::Health;
 use crate::health::line::Sighting;
 use crate::health::throttle::Throttle;
 use crate::link::LineHandle;
-use crate::protocol::mbap::Mistake;
+use crate::protocol::mistake::Mistake;
 use crate::protocol::words;
 
 /// A configuration, with the running line for each of its lines.
@@ -32,24 +34,31 @@ pub struct Routing {
 }
 
 impl Routing {
-    fn listener(&self, address: SocketAddr) -> Option<&Listener> {
-        self.config.listeners.iter().find(|listener| listener.address == address)
+    fn listener(&self, address: &Address) -> Option<&Listener> {
+        self.config.listeners.iter().find(|listener| listener.address == *address)
     }
 }
 
-/// What the server knows of a connection, and how it reaches the connection's task.
+/// What the server knows of a client, and how it reaches the client's task.
 struct Peer {
-    address: SocketAddr,
+    address: Address,
     /// The listener's address as configured.
-    listener: SocketAddr,
+    listener: Address,
     last_active: Cell<Instant>,
     is_waiting: Cell<bool>,
     answers: RefCell<Vec<Answer>>,
     closing: Cell<Option<Closing>>,
     news: Notify,
+    /// Why the port of a serial master is not open.
+    port_fault: RefCell<Option<String>>,
 }
 
 impl Peer {
+    fn new(now: Instant, address: Address, listener: Address) -> Self {
+        let (is_waiting, answers, closing, news, port_fault) = Default::default();
+        Self { address, listener, last_active: now.into(), is_waiting, answers, closing, news, port_fault }
+    }
+
     fn close(&self, reason: Closing) {
         self.closing.set(Some(reason));
         self.news.notify_one();
@@ -68,6 +77,7 @@ struct Logs {
     evicted: Throttle,
     accept: Throttle,
     mistaken: Throttle,
+    master: Throttle,
 }
 
 pub struct Server {
@@ -96,20 +106,49 @@ impl Server {
     }
 
     /// Applies to open connections at once.
-    pub fn set_routing(&self, routing: Routing) {
-        for peer in self.peers.borrow().values() {
-            if routing.listener(peer.listener).is_none()
-                || routing.config.access.permission(peer.address.ip()).is_none()
-            {
+    pub fn set_routing(self: &Rc<Self>, routing: Routing) {
+        let old = self.routing.replace(Rc::new(routing));
+        let routing = self.routing();
+        let protocol = |routing: &Routing, listener: &Address| routing.listener(listener).map(|it| it.protocol);
+        let is_kept = |listener: &Address| protocol(&routing, listener) == protocol(&old, listener);
+        let mut served: Vec<Address> = Vec::new();
+        for peer in self.peers.borrow().values().filter(|peer| peer.closing.get().is_none()) {
+            if !is_kept(&peer.listener) || routing.config.access.permission(&peer.address).is_none() {
                 peer.close(Closing::Reload);
             }
+            served.extend(matches!(peer.listener, Address::Port(_)).then(|| peer.listener.clone()));
             peer.news.notify_one();
         }
+        for listener in routing.config.listeners.iter().filter(|listener| !served.contains(&listener.address)) {
+            listener.master.iter().for_each(|master| master::start(self, &listener.address, master));
+        }
         let still_matters = |mistake: &Mistake, seen: &mut Sighting| {
-            routing.listener(seen.listener).is_some_and(|it| *mistake != Mistake::ShortLength || !it.lenient)
+            let listener = routing.listener(&seen.listener).filter(|_| is_kept(&seen.listener));
+            listener
+                .is_some_and(|it| *mistake != Mistake::Illegible && (*mistake != Mistake::ShortLength || !it.lenient))
         };
         routing.lines.iter().for_each(|line| line.health.lock().mistaken_clients.retain(still_matters));
-        self.routing.replace(Rc::new(routing));
+        self.publish_port_faults();
+    }
+
+    /// Tells each line of the serial masters that cannot reach it.
+    fn publish_port_faults(&self) {
+        let routing = self.routing.borrow();
+        let mut faults: Vec<Vec<(Address, String)>> = vec![Vec::new(); routing.lines.len()];
+        for peer in self.peers.borrow().values().filter(|peer| peer.closing.get().is_none()) {
+            if let (Some(fault), Some(listener)) = (&*peer.port_fault.borrow(), routing.listener(&peer.listener)) {
+                let unit = listener.master.as_ref().and_then(|master| master.units.last().copied());
+                faults[listener.route(unit.unwrap_or(0)).line].push((peer.listener.clone(), fault.clone()));
+            }
+        }
+        routing.lines.iter().zip(faults).for_each(|(line, faults)| line.health.lock().listener_faults = faults);
+    }
+
+    /// Gives the id by which the lines will know it.
+    fn enrol(&self, peer: &Rc<Peer>) -> ClientId {
+        let id = self.next_id.replace(self.next_id.get() + 1);
+        self.peers.borrow_mut().insert(id, peer.clone());
+        id
     }
 
     /// Hands the lines' answers to their connections.
@@ -142,20 +181,20 @@ impl Server {
     /// Tells the line that the client meant, for a finding.
     fn report(&self, peer: &Peer, mistake: Mistake, unit: u8) {
         let (routing, at) = (self.routing.borrow(), Instant::now());
-        let Some(listener) = routing.listener(peer.listener) else { return };
-        let sighting = Sighting { at, client: peer.address.ip(), listener: peer.listener };
+        let Some(listener) = routing.listener(&peer.listener) else { return };
+        let sighting = Sighting { at, client: peer.address.clone(), listener: peer.listener.clone() };
         routing.lines[listener.route(unit).line].health.lock().mistaken_clients.insert(mistake, sighting);
         if self.logs.borrow_mut().mistaken.allows(at) {
-            warn!("closed the connection from {}, whose framing is wrong; `rtugate status` says how", peer.address);
+            warn!("the framing of the client at {} is wrong; `rtugate status` says how", peer.address);
         }
     }
 
     /// The line for a request, with its target there, or with the gateway's own verdict where it is not to be sent.
     fn route(&self, peer: &Peer, unit: u8, request: &[u8]) -> Option<(LineHandle, Result<Target, Ending>)> {
         let routing = self.routing.borrow();
-        let route = routing.listener(peer.listener)?.route(unit);
+        let route = routing.listener(&peer.listener)?.route(unit);
         let (line, handle) = (&routing.config.lines[route.line], routing.lines[route.line].clone());
-        let permission = routing.config.access.permission(peer.address.ip());
+        let permission = routing.config.access.permission(&peer.address);
         let objection = engine::objection(permission, line, route.slave, request);
         let Some(refusal) = objection.or(self.is_stopping.get().then_some(Ending::Stopping)) else {
             return Some((

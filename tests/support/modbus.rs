@@ -15,6 +15,13 @@ pub fn rtu(slave: u8, pdu: &[u8]) -> Vec<u8> {
     frame
 }
 
+pub fn ascii(slave: u8, pdu: &[u8]) -> Vec<u8> {
+    let sum = pdu.iter().fold(slave, |sum, byte| sum.wrapping_add(*byte));
+    let digits: String =
+        [&[slave], pdu, &[sum.wrapping_neg()]].concat().iter().map(|byte| format!("{byte:02X}")).collect();
+    format!(":{digits}\r\n").into()
+}
+
 pub fn crc_fits(frame: &[u8]) -> bool {
     frame.len() >= 4 && CRC.checksum(frame) == 0
 }

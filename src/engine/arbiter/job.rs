@@ -62,7 +62,7 @@ impl Job {
         Dispatch {
             slave: self.request.slave,
             pdu: self.plan.piece().to_vec(),
-            client: self.request.address,
+            client: self.request.address.clone(),
             purpose: if self.is_retrying() { Purpose::Retry } else { Purpose::First },
             needs_rest: self.timed_out.is_some(),
             waited: None,

@@ -178,7 +178,7 @@ impl Arbiter {
     /// A request is judged only when it gets to the front, so it sees the effect of all that its client sent before.
     fn verdict(&mut self, now: Instant, client: ClientId) -> Option<Answer> {
         let (request, since) = self.queues.head(client).zip(self.queues.since(client))?;
-        let permission = self.access.permission(request.address.ip());
+        let permission = self.access.permission(&request.address);
         let ending = match self.bar {
             _ if let Some(ending) = objection(permission, &self.line, request.slave, &request.pdu) => ending,
             _ if self.queues.is_gone(client) && request.is_read => Ending::Abandoned,

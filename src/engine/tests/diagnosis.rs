@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use super::rig::*;
+use crate::engine::Station;
 use crate::health::diagnosis::{Finding, findings};
 use crate::protocol::rtu::frame;
 use crate::sim::bus::Fault;

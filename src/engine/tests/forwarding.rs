@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 
 use super::rig::*;
+use crate::engine::Station;
 use crate::engine::event::Ending;
 use crate::fuzz::tests::seeded;
 use crate::protocol::data::{Table, write_many_request};

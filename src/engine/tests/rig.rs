@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 use crate::config::tests::line;
 use crate::engine::event::Ending;
 use crate::engine::{Answer, Request};
-use crate::engine::{Engine, Step};
+use crate::engine::{Engine, Station, Step};
 use crate::health::line::LineHealth;
 use crate::protocol::data::{self, Span, Table};
 use crate::protocol::serial::Serial;

@@ -79,11 +79,11 @@ impl Case<'_> {
             ),
             Kind::SwappedCrc => (
                 "sends its CRC high byte first.".into(),
-                "The wiring is fine. Set swapped_crc = true in its [[slave]] table.".into(),
+                "The line is fine. Set swapped_crc = true in its [[slave]] table.".into(),
             ),
             Kind::OddReplies => (
                 format!("gives valid frames of a wrong length or content to {} of attempts.", percent(|it| it.odd_replies)),
-                "The wiring is fine, and the device likely departs from the standard. `rtugate trace --errors` shows how. \
+                "The line is fine, and the device likely departs from the standard. `rtugate trace --errors` shows how. \
                  To pass such replies on, set lenient = true in its [[slave]] table."
                     .into(),
             ),

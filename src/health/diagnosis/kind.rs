@@ -24,5 +24,9 @@ labelled! {
         VendorFrames = "vendor_frames",
         ClientSendsRtu = "client_sends_rtu",
         ClientLength = "client_length",
+        ClientSendsTcp = "client_sends_tcp",
+        ClientIllegible = "client_illegible",
+        ListenerDown = "listener_down",
+        WrongScheme = "wrong_scheme",
     }
 }

@@ -1,10 +1,11 @@
 //! Likely causes in words, from what the line has already shown.
 
 mod case;
+mod clients;
 mod kind;
+mod remote;
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -14,8 +15,8 @@ pub use self::kind::Kind;
 use super::line::{LOAD_SLICES, LineHealth, Signs, Usage};
 use super::slave::SlaveHealth;
 use super::window::{RECENT, SLICE, SLICES};
+use crate::config::{Address, Protocol};
 use crate::profile::explain_exception;
-use crate::protocol::mbap::Mistake;
 use crate::protocol::words;
 use crate::text;
 
@@ -41,10 +42,13 @@ struct Diagnosis<'a> {
 
 pub fn findings(line: &LineHealth, now: Instant) -> Vec<Finding> {
     let mut diagnosis = Diagnosis { line, now, findings: Vec::new() };
-    diagnosis.mistaken_clients();
+    diagnosis.clients();
+    diagnosis.wrong_scheme();
     if let Some(fault) = &line.port_fault {
         let advice = "The gateway keeps trying. Check that the adapter is plugged in and that `port` names it.";
         diagnosis.add(Kind::PortDown, None, format!("The port is not open: {fault}."), advice);
+    }
+    if line.port_fault.is_some() || diagnosis.has(Kind::WrongScheme) {
         return diagnosis.findings;
     }
     let cases = diagnosis.cases();
@@ -61,7 +65,9 @@ pub fn findings(line: &LineHealth, now: Instant) -> Vec<Finding> {
 impl<'a> Diagnosis<'a> {
     fn add(&mut self, kind: Kind, slave: Option<u8>, summary: String, advice: impl Into<String>) {
         let line = self.line.config.name.clone();
-        self.findings.push(Finding { kind: kind.label().into(), line, slave, summary, advice: advice.into() });
+        let advice = remote::advice(kind, &self.line.config, self.recent(|it| it.far_gateway) > 0)
+            .unwrap_or_else(|| advice.into());
+        self.findings.push(Finding { kind: kind.label().into(), line, slave, summary, advice });
     }
 
     fn has(&self, kind: Kind) -> bool {
@@ -118,24 +124,28 @@ impl<'a> Diagnosis<'a> {
         }
     }
 
-    fn mistaken_clients(&mut self) {
-        let now = self.now;
-        let recent = self.line.mistaken_clients.iter().filter(|(_, seen)| now < seen.at + SLICE * RECENT as u32);
-        for (mistake, seen) in recent {
-            let (kind, what, advice) = match mistake {
-                Mistake::RtuFrames => (
-                    Kind::ClientSendsRtu,
-                    "RTU frames",
-                    "It is likely set to \"RTU over TCP\". Set it to \"Modbus TCP\". None of its requests is passed on.",
-                ),
-                Mistake::ShortLength => (
-                    Kind::ClientLength,
-                    "multiple writes whose stated length leaves out their data",
-                    "They are refused. If the client cannot be mended, set lenient = true in the [[listener]] table.",
-                ),
-            };
-            self.add(kind, None, format!("The client at {} sends {what} to {}.", seen.client, seen.listener), advice);
+    fn clients(&mut self) {
+        for (kind, summary, advice) in clients::findings(self.line, self.now) {
+            self.add(kind, None, summary, advice);
         }
+    }
+
+    /// A line whose slaves answer has the right one, whatever else is heard.
+    fn wrong_scheme(&mut self) {
+        let Some(remote) = self.line.config.port.remote() else { return };
+        let has_answers = self.line.slaves.values().any(|slave| slave.tally(self.now, SLICES).answered > 0);
+        let other = remote.protocol.other();
+        let summary = if has_answers {
+            return;
+        } else if self.recent(|it| it.other_scheme) > 0 {
+            format!("{remote} answers in {}, and the line is set to {}://.", other.title(), remote.protocol.name())
+        } else if other == Protocol::ModbusTcp && self.recent(|it| it.cut_offs) >= FEW {
+            format!("{remote} hangs up on RTU frames, as a Modbus TCP device does.")
+        } else {
+            return;
+        };
+        let advice = format!("Set port = \"{}://{remote}\", or change the working mode of the device.", other.name());
+        self.add(Kind::WrongScheme, None, summary, advice);
     }
 
     fn failures(&mut self, cases: &[Case<'_>]) {
@@ -199,10 +209,10 @@ impl<'a> Diagnosis<'a> {
             let profile = self.line.config.slave(case.id).profile.as_deref();
             let (request, verdict) = (words::describe(&refusal.request), explain_exception(profile, refusal.code));
             let advice = if (0x04..=0x06).contains(&refusal.code) {
-                "The wiring is fine. The device likely cannot do this in its present state or configuration: look at its \
+                "The line is fine. The device likely cannot do this in its present state or configuration: look at its \
                  display, and at this code in its manual."
             } else {
-                "The wiring is fine, and the request is likely wrong. Compare its function, address and count with the \
+                "The line is fine, and the request is likely wrong. Compare its function, address and count with the \
                  manual, where addresses may count from 1. If the device takes few registers at once, give it a `profile`."
             };
             let summary = format!("{} keeps refusing {request} with {verdict}.", self.title(case.id));
@@ -262,14 +272,14 @@ impl<'a> Diagnosis<'a> {
 
 /// The host that takes most of the line, or its connection where one does most of that.
 fn heaviest_client(slices: &[&Usage]) -> Option<(String, f64)> {
-    let (mut hosts, mut connections): (BTreeMap<IpAddr, Duration>, BTreeMap<SocketAddr, Duration>) = Default::default();
+    let (mut hosts, mut connections): (BTreeMap<String, Duration>, BTreeMap<&Address, Duration>) = Default::default();
     for (client, used) in slices.iter().flat_map(|usage| &usage.by_client) {
-        *hosts.entry(client.ip()).or_default() += *used;
-        *connections.entry(*client).or_default() += *used;
+        *hosts.entry(client.host()).or_default() += *used;
+        *connections.entry(client).or_default() += *used;
     }
     let all: Duration = hosts.values().sum();
     let (host, by_host) = hosts.into_iter().max_by_key(|(_, used)| *used)?;
-    connections.retain(|connection, _| connection.ip() == host);
+    connections.retain(|connection, _| connection.host() == host);
     let (name, used) = match connections.iter().find(|(_, used)| **used * 2 > by_host) {
         Some((connection, used)) => (connection.to_string(), *used),
         None => (format!("{host}, over several connections,"), by_host),

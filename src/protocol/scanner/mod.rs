@@ -5,19 +5,16 @@
 //! wait to be told that the line has paused.
 
 pub mod quirk;
+pub mod requests;
+mod rule;
 
 use std::ops::Range;
 
+use self::rule::{HEADER, MOST_TRAILING, Match, match_request, match_rule};
 use super::dialect::Dialect;
 use super::exception;
 use super::function::{self, Length};
 use super::rtu::{self, MAX_FRAME, MIN_FRAME, OVERHEAD};
-
-/// A frame's data starts no earlier than this, so what follows fewer stray bytes cannot be data.
-const HEADER: usize = 3;
-
-/// Stray bytes allowed after a frame that ends by silence. A driver that lets go of the line makes one or two.
-const MOST_TRAILING: usize = 2;
 
 /// What is known about the adapter hearing its own transmission.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -76,15 +73,6 @@ pub struct Found {
     pub bytes: Vec<u8>,
 }
 
-/// What the bytes at some position are, by one set of rules. The best reading comes first.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Match {
-    Valid(usize),
-    Incomplete,
-    Damaged(usize),
-    No,
-}
-
 enum Verdict {
     Take(Kind, usize),
     SkipByte,
@@ -137,6 +125,14 @@ impl Scanner {
             }
         }
         (self.cursor >= MAX_FRAME || paused && self.cursor > 0).then(|| self.take(Kind::Noise, self.cursor))
+    }
+
+    /// What a `frame` is whose ends are known. The scanner must be empty.
+    pub fn classify(&mut self, frame: &[u8]) -> Kind {
+        self.buffer.extend_from_slice(frame);
+        let whole = self.next(true).filter(|found| found.bytes.len() == frame.len());
+        self.flush();
+        whole.map_or(Kind::Noise, |found| found.kind)
     }
 
     /// Gives up on the bytes that are still undecided.
@@ -310,23 +306,6 @@ impl Scanner {
             _ if matches!(counts, (Some(count), Some(expected)) if usize::from(*count) != expected) => Match::No,
             other => other,
         }
-    }
-}
-
-fn match_request(bytes: &[u8]) -> Match {
-    match_rule(bytes, Dialect::STANDARD, function::request_length)
-}
-
-fn match_rule(bytes: &[u8], dialect: &Dialect, rule: impl Fn(&[u8]) -> Length) -> Match {
-    let length = match rule(&bytes[1..]) {
-        Length::Is(pdu) if pdu + OVERHEAD <= MAX_FRAME => pdu + OVERHEAD,
-        Length::NeedsMore if bytes.len() < MAX_FRAME => return Match::Incomplete,
-        _ => return Match::No,
-    };
-    match bytes.get(..length) {
-        None => Match::Incomplete,
-        Some(frame) if dialect.is_valid(frame) => Match::Valid(length),
-        Some(_) => Match::Damaged(length),
     }
 }
 

@@ -1,10 +1,11 @@
-//! The whole line from one seed, on a virtual clock: clients, the engine, the wire, slaves with every fault, another
-//! master, outages and reloads. `SEED` is the first seed, and `PLANTS` says how many are run.
+//! The whole line from one seed, on a virtual clock: clients, the engine, each kind of line, slaves with every fault,
+//! another master, outages and reloads. `SEED` is the first seed, and `PLANTS` says how many are run.
 
 mod client;
 #[allow(dead_code)]
 #[path = "../../../../tests/support/modbus.rs"]
 mod modbus;
+mod network;
 mod oracle;
 mod plant;
 mod quirk;
@@ -19,17 +20,18 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use self::client::Client;
+use self::network::Network;
 use self::oracle::{Oracle, Verdict};
-use self::plant::{Faults, PROFILE, Plant, SLAVES, SPLIT};
+use self::plant::{Faults, Kind, PROFILE, Plant, SLAVES, SPLIT};
 use self::quirk::{Quirk, VENDOR_PROFILE};
 use self::slave::Slave;
 use self::wire::{News, Sender, Wire};
 use crate::config::{Config, Line, Overrides};
-use crate::engine::event::{Attempt, Ending, Event};
-use crate::engine::{Engine, Request, Step};
+use crate::engine::event::{Attempt, Event};
+use crate::engine::{Engine, Request, Station, Step};
 use crate::profile::Profile;
 
-const USUAL_PLANTS: u64 = 60;
+const USUAL_PLANTS: u64 = 80;
 const REQUESTS_PER_PLANT: u32 = 2000;
 const TRACE_LENGTH: usize = 200;
 
@@ -46,11 +48,13 @@ struct World {
     plant: Plant,
     engine: Engine,
     wire: Wire,
+    network: Network,
     slaves: Vec<Slave>,
     clients: Vec<Client>,
     oracle: Oracle,
-    /// The bus that the port is open on.
-    bus: Option<u8>,
+    /// The bus that the port is or was last open on, and when it is to be opened where it is not.
+    bus: u8,
+    reopening: Option<Duration>,
     has_faults: bool,
     requests: u32,
     next_client: u64,
@@ -72,6 +76,7 @@ fn line_of(plant: &Plant) -> Arc<Line> {
 impl World {
     fn new(seed: u64, is_traced: bool) -> Self {
         let (mut random, epoch) = (Rng::with_seed(seed), Instant::now() + Duration::from_secs(60));
+        fastrand::seed(seed);
         let plant = Plant::new(&mut random);
         let most = if random.u8(..20) == 0 { 60 } else { 8 };
         let clients: Vec<Client> = (0..random.u64(1..most)).map(|id| Client::random(id, &mut random)).collect();
@@ -83,10 +88,12 @@ impl World {
             now: Duration::ZERO,
             plant,
             wire: Wire::default(),
+            network: Network::default(),
             slaves: (1..=SLAVES).map(Slave::new).collect(),
             clients,
             oracle: Oracle::default(),
-            bus: None,
+            bus: 0,
+            reopening: None,
             has_faults: true,
             requests: 0,
             next_upset: Duration::ZERO,
@@ -94,6 +101,7 @@ impl World {
             trace: is_traced.then(VecDeque::new),
         };
         world.open_port();
+        world.note(world.plant.label(), ());
         world
     }
 
@@ -123,11 +131,15 @@ impl World {
     fn recover(&mut self) -> Verdict {
         self.has_faults = false;
         self.slaves.iter_mut().for_each(|slave| slave.has_power = true);
-        if self.bus.is_none() {
-            self.open_port();
-        }
         for client in std::mem::replace(&mut self.clients, vec![Client::scanner(u64::MAX)]) {
             self.engine.disconnect(self.epoch + self.now, client.id);
+        }
+        let limit = self.now + Duration::from_secs(30) + 100 * self.plant.timeout;
+        while self.network.is_broken || self.reopening.is_some() {
+            self.turn()?;
+            if self.now > limit {
+                return Err("the connection is not made again".into());
+            }
         }
         // What is stalled or queued has to pass first.
         while self.slaves.iter().any(|slave| slave.due.is_some()) || self.oracle.open_requests() > 1 {
@@ -160,7 +172,12 @@ impl World {
         self.take_news()?;
         self.oracle.check_patience(self.now, Duration::from_secs(60) + 400 * self.plant.timeout)?;
         let slaves = self.slaves.iter().filter_map(|slave| slave.due);
-        let others = [wake, self.wire.next_due(&self.plant), self.has_faults.then_some(self.next_upset)];
+        let others = [
+            wake,
+            self.wire.next_due(&self.plant),
+            self.network.next_due(),
+            self.has_faults.then_some(self.next_upset),
+        ];
         let next = self.clients.iter().filter_map(Client::next_due).chain(slaves).chain(others.into_iter().flatten());
         self.now = next.min().unwrap_or(self.now + Duration::from_secs(1)).max(self.now);
         Ok(())
@@ -173,24 +190,39 @@ impl World {
     fn run_wire(&mut self) {
         while let Some(news) = self.wire.take_due(self.now, &self.plant) {
             match news {
-                _ if self.bus.is_none() => {}
-                News::Bytes(bytes) => {
-                    self.oracle.delivered(self.now);
-                    self.engine.received(self.epoch + self.now, &bytes);
-                }
+                News::Bytes(bytes) if self.plant.kind == Kind::Local => self.deliver(&bytes),
+                News::Bytes(bytes) => self.network.send(self.now, &self.plant, &mut self.random, &bytes),
+                _ if self.reopening.is_some() && self.plant.kind == Kind::Local => {}
                 News::Whole(Sender::Slave(id), bytes) => self.slaves[usize::from(id) - 1].got_through(self.now, &bytes),
                 News::Whole(Sender::Noise, _) => {}
-                News::Whole(master, frame) => self.obey(frame[0], &frame, master),
+                News::Whole(master, bytes) => self.obey(&bytes, master),
             }
+        }
+        while let Some(packet) = self.network.take_due(self.now) {
+            self.note("packet arrives", &packet);
+            self.deliver(&packet);
         }
     }
 
-    fn obey(&mut self, id: u8, frame: &[u8], master: Sender) {
+    fn deliver(&mut self, bytes: &[u8]) {
+        if self.reopening.is_none() {
+            self.oracle.delivered(self.now);
+            self.engine.received(self.epoch + self.now, bytes);
+        }
+    }
+
+    fn obey(&mut self, bytes: &[u8], master: Sender) {
+        let (frame, transaction) = self.plant.decode(bytes);
+        let id = frame[0];
         let listens = id != 0 && self.slaves[usize::from(id) - 1].listens(&self.plant);
-        let Some(request) = self.plant.quirk(id).request_in(frame).filter(|_| listens) else { return };
-        let (faults, number) = (self.faults(id), self.oracle.next_deed());
-        let reply =
-            self.slaves[usize::from(id) - 1].obey(self.now, &self.plant, faults, &mut self.random, frame, number);
+        if !listens && self.plant.kind == Kind::Device && self.plant.keeps_bytes {
+            let refusal = modbus::exception(frame[1], modbus::NO_REPLY);
+            self.wire.remember(modbus::rtu(id, &refusal));
+            self.transmit("far gateway refuses", Sender::Noise, modbus::mbap(transaction, id, &refusal));
+        }
+        let Some(request) = self.plant.quirk(id).request_in(&frame).filter(|_| listens) else { return };
+        let (faults, number, slave) = (self.faults(id), self.oracle.next_deed(), &mut self.slaves[usize::from(id) - 1]);
+        let reply = slave.obey(self.now, &self.plant, faults, &mut self.random, (&frame, transaction), number);
         self.note("slave hears", (id, &reply));
         self.oracle.done(self.now, id, master == Sender::Gateway, &request, reply);
     }
@@ -210,9 +242,13 @@ impl World {
     fn transmit(&mut self, what: &'static str, sender: Sender, bytes: Vec<u8>) {
         self.note(what, &bytes);
         if matches!(sender, Sender::Gateway | Sender::OtherMaster) {
-            self.wire.remember(bytes.clone());
+            self.wire.remember(self.plant.decode(&bytes).0);
         }
-        self.wire.send(self.now, &self.plant, &mut self.random, sender, bytes);
+        match (self.plant.kind, sender) {
+            (Kind::Device, Sender::Gateway) => self.obey(&bytes, sender),
+            (Kind::Device, _) => self.network.send(self.now, &self.plant, &mut self.random, &bytes),
+            _ => drop(self.wire.send(self.now, &self.plant, &mut self.random, sender, bytes)),
+        }
     }
 
     fn run_clients(&mut self) {
@@ -234,23 +270,34 @@ impl World {
     /// Gives when the engine wants to be woken.
     fn run_engine(&mut self) -> Result<Option<Duration>, String> {
         let now = self.epoch + self.now;
-        while let Some(bus) = self.bus {
+        loop {
+            match self.reopening {
+                Some(due) if due > self.now => return Ok(Some(due)),
+                Some(_) => {
+                    self.open_port();
+                    continue;
+                }
+                None => {}
+            }
             let step = self.engine.step(now);
             self.take_news()?;
             match step {
                 Step::Wait(Some(wake)) if wake <= now => return Err("the engine would spin".into()),
                 Step::Wait(wake) => return Ok(wake.map(|wake| wake - self.epoch)),
-                Step::Send(frame, _) => {
-                    self.transmit("gateway sends", Sender::Gateway, frame.clone());
-                    self.oracle.sent(self.now, &self.plant, bus, &frame)?;
+                Step::Send(bytes, _) => {
+                    self.oracle.sent(self.now, &self.plant, self.bus, &self.plant.decode(&bytes).0)?;
                     self.engine.sent(now, now);
+                    if !self.network.is_broken {
+                        self.transmit("gateway sends", Sender::Gateway, bytes);
+                    } else if self.has_faults && self.random.u8(..4) == 0 {
+                        self.lose_port();
+                    }
                     self.take_news()?;
                 }
                 Step::Purge => {}
                 Step::Reopen => self.open_port(),
             }
         }
-        Ok(None)
     }
 
     fn take_news(&mut self) -> Verdict {
@@ -273,8 +320,7 @@ impl World {
         for answer in answers {
             self.note(answer.ending.label(), (answer.sequence, &answer.reply));
             let client = self.clients.iter_mut().find(|client| client.id == answer.client);
-            let is_relayed = matches!(answer.ending, Ending::Slave | Ending::Shared | Ending::Cache);
-            let reply = answer.reply.as_deref().map(|reply| (reply, is_relayed));
+            let reply = answer.reply.as_deref().map(|reply| (reply, answer.ending.is_relayed()));
             self.oracle.answered(self.now, &self.plant, answer.sequence, reply, client.is_none())?;
             if let Some(client) = client {
                 client.in_flight -= 1;
@@ -287,26 +333,38 @@ impl World {
     }
 
     fn open_port(&mut self) {
-        let bus = self.engine.line().port.to_string_lossy().parse().unwrap();
+        if self.now < self.network.unreachable_until {
+            return self.lose_port();
+        }
+        let bus = self.engine.line().port.to_string().ends_with('1').into();
         self.note("port opens", bus);
-        if self.bus.replace(bus).is_some_and(|old| old != bus) {
-            self.wire = Wire::default();
+        if std::mem::replace(&mut self.bus, bus) != bus {
+            (self.wire, self.network) = Default::default();
             self.slaves.iter_mut().for_each(Slave::forget_backlog);
         }
-        self.engine.port_opened(self.epoch + self.now, false);
+        self.reopening = None;
+        self.network.connect(self.now, &self.plant, &mut self.random);
+        self.engine.port_opened(self.epoch + self.now, self.plant.kind != Kind::Local);
+    }
+
+    fn lose_port(&mut self) {
+        self.note("port is lost", ());
+        self.network.break_off(&self.plant);
+        self.reopening = Some(self.engine.port_down(self.epoch + self.now, "gone".into()) - self.epoch);
     }
 
     /// Something happens that is not a reply's fault.
     fn upset(&mut self) {
         let (now, id, plant) = (self.epoch + self.now, self.random.u8(1..=SLAVES), &self.plant);
         match self.random.u16(..400) {
-            _ if self.bus.is_none() => self.open_port(),
+            _ if self.reopening.is_some() => {}
             0..100 if plant.has_other_master && self.now >= self.wire.busy_until + plant.silence() => {
                 let theirs = [modbus::read(50, 4), modbus::read(50, 1), modbus::write(9, 0xFFFF), modbus::read(0, 4)];
                 // The last is one that our clients send too. Through a slow adapter, it could pass for our echo.
-                let choices = theirs.len() - usize::from(!plant.latency.is_zero() || plant.batch > 8);
+                let choices = theirs.len()
+                    - usize::from(plant.kind != Kind::Local || !plant.latency.is_zero() || plant.batch > 8);
                 let frame = modbus::rtu(id, &theirs[self.random.usize(..choices)]);
-                self.transmit("other master sends", Sender::OtherMaster, frame);
+                self.transmit("other master sends", Sender::OtherMaster, self.plant.encode(&frame, 0));
             }
             100..200 if plant.has_noise => {
                 let length = self.random.usize(1..40);
@@ -322,10 +380,16 @@ impl World {
                 }
             }
             // The gateway could not know what another master asks meanwhile.
-            205 if plant.has_outages && !plant.has_other_master => {
-                self.note("port is lost", ());
-                self.bus = None;
-                self.engine.port_down(now, "gone".into());
+            205 if plant.has_outages && !plant.has_other_master => self.lose_port(),
+            240..250 if plant.has_outages && !plant.has_other_master && plant.kind != Kind::Local => {
+                self.network.break_off(plant);
+                self.network.unreachable_until =
+                    self.now + Duration::from_secs(plant::pick(&mut self.random, &[0, 0, 3]));
+                if self.random.bool() { self.lose_port() } else { self.note("connection goes mute", ()) }
+            }
+            250..290 if plant.kind != Kind::Local && self.now >= self.wire.busy_until + plant.latency => {
+                self.network.send(self.now, plant, &mut self.random, b"heartbeat");
+                self.note("heartbeat", ());
             }
             210..220 if plant.has_reloads => {
                 self.plant.edit(&mut self.random);
@@ -377,7 +441,8 @@ fn the_promises_hold_under_every_fault() {
     assert!(count(PASSED_THE_CRC) <= 1 + 2 * count("noise") / 65536, "more damage passed than the CRC explains");
     let endings = ["slave", "shared", "cache", "broadcast", "no_reply", "failed_fast", "expired", "no_port", "denied"];
     let others = ["abandoned", "late", "ambiguous", "duplicate", "echo", "other_master", "resync ignored", "reload"];
-    for what in endings.into_iter().chain(others) {
+    let lines = ["RTU port", "ASCII port", "RTU server", "TCP device", "connection goes mute", "far_gateway"];
+    for what in endings.into_iter().chain(others).chain(lines) {
         assert!(plants < USUAL_PLANTS || count(what) > 0, "the simulation never came to \"{what}\"");
     }
 }

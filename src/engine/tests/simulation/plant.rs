@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::modbus::{ascii, hex, mbap, rtu, word};
 use super::quirk::Quirk;
 
 pub const SLAVES: u8 = 5;
@@ -62,8 +63,21 @@ pub enum Manner {
     Ignores,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Local,
+    SerialServer,
+    /// A Modbus TCP gateway, which has no wire that could be seen.
+    Device,
+}
+
 #[derive(Clone, Debug)]
 pub struct Plant {
+    pub kind: Kind,
+    pub is_ascii: bool,
+    /// How long the network may hold bytes, and whether its far end keeps them while nobody is connected.
+    pub jitter: Duration,
+    pub keeps_bytes: bool,
     pub baud: u32,
     pub timeout: Duration,
     pub retries: u8,
@@ -93,15 +107,18 @@ pub fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
 impl Plant {
     pub fn new(random: &mut Rng) -> Self {
         let ms = Duration::from_millis;
-        let has_four_wires = random.u8(..4) == 0;
+        let kind = pick(random, &[Kind::Local, Kind::Local, Kind::Local, Kind::SerialServer, Kind::Device]);
+        let (has_wire, is_ascii) = (kind != Kind::Device, kind != Kind::Device && random.u8(..5) == 0);
+        let jitter = ms(if kind == Kind::Local { 0 } else { pick(random, &[0, 24]) });
+        let has_four_wires = !has_wire || random.u8(..4) == 0;
         let latency = ms(if !has_four_wires && random.u8(..4) == 0 { 16 } else { 0 });
         // Each kind of fault is absent from half of all plants, so that they come singly and together.
         let mut rate = |most: f64| if random.bool() { most * random.f64() } else { 0.0 };
         let faults = Faults {
             loss: rate(0.15),
-            damage: rate(0.15),
+            damage: if has_wire { rate(0.15) } else { 0.0 },
             stall: rate(0.15),
-            duplicate: if latency.is_zero() { rate(0.1) } else { 0.0 },
+            duplicate: if (latency + jitter).is_zero() || !has_wire { rate(0.1) } else { 0.0 },
             stray_bytes: rate(0.2),
             busy: rate(0.2),
         };
@@ -112,7 +129,7 @@ impl Plant {
             ignores_registers: random.u8(..6) == 0,
             diagnostics: pick(random, &[Manner::Answers, Manner::Refuses, Manner::Ignores]),
             short_reads: pick(random, &[Manner::Answers, Manner::Answers, Manner::Refuses, Manner::Ignores]),
-            resync: random.u8(..3) == 0,
+            resync: has_wire && random.u8(..3) == 0,
             retry_writes: random.u8(..5) == 0,
             cache: ms(pick(random, &[0, 0, 0, 50, 2000])),
             read_only: false,
@@ -126,8 +143,8 @@ impl Plant {
             let alias = Quirk::AnswersAs(pick(random, &[0, 0, 1, SPLIT]));
             // Another master's request could pass for a lenient slave's reply.
             let loose = if has_other_master { Quirk::None } else { Quirk::Loose };
-            device.quirk =
-                pick(random, &[Quirk::None, Quirk::SwapsReplies, Quirk::SwapsBoth, alias, loose, Quirk::Vendor]);
+            let quirks = [Quirk::None, alias, loose, Quirk::Vendor, Quirk::SwapsReplies, Quirk::SwapsBoth];
+            device.quirk = pick(random, if has_wire && !is_ascii { &quirks } else { &quirks[..4] });
         }
         // Where two slaves answer under one address, only time guards against a late reply of either.
         for id in 1..=SLAVES {
@@ -136,6 +153,10 @@ impl Plant {
             device.resync &= !is_shared && !matches!(device.quirk, Quirk::AnswersAs(_));
         }
         Self {
+            kind,
+            is_ascii,
+            jitter,
+            keeps_bytes: random.bool(),
             devices,
             baud: pick(random, &[2400, 9600, 9600, 19_200, 115_200]),
             timeout: ms(pick(random, &[60, 200, 500])),
@@ -146,11 +167,21 @@ impl Plant {
             latency,
             batch: pick(random, &[8, 8, 32, 64]),
             has_other_master,
-            has_noise: random.u8(..4) == 0,
+            has_noise: has_wire && random.u8(..4) == 0,
             has_outages: random.bool(),
             has_reloads: random.bool(),
             bus: 0,
             name: 0,
+        }
+    }
+
+    pub fn label(&self) -> &'static str {
+        match (self.kind, self.is_ascii) {
+            (Kind::Local, false) => "RTU port",
+            (Kind::Local, true) => "ASCII port",
+            (Kind::SerialServer, false) => "RTU server",
+            (Kind::SerialServer, true) => "ASCII server",
+            (Kind::Device, _) => "TCP device",
         }
     }
 
@@ -164,11 +195,38 @@ impl Plant {
 
     /// The time of so many characters of 8N1.
     pub fn time(&self, characters: usize) -> Duration {
+        if self.kind == Kind::Device {
+            return Duration::ZERO;
+        }
         Duration::from_nanos((characters as u64 * 10_000_000_000).div_ceil(self.baud.into()))
     }
 
     pub fn silence(&self) -> Duration {
+        if self.kind == Kind::Device {
+            return Duration::ZERO;
+        }
         Duration::from_nanos(38_500_000_000 / u64::from(self.baud)).max(Duration::from_micros(1750))
+    }
+
+    /// The bytes of an RTU `frame` on this kind of line.
+    pub fn encode(&self, frame: &[u8], transaction: u16) -> Vec<u8> {
+        match self.kind {
+            Kind::Device => mbap(transaction, frame[0], &frame[1..frame.len() - 2]),
+            _ if self.is_ascii => ascii(frame[0], &frame[1..frame.len() - 2]),
+            _ => frame.to_vec(),
+        }
+    }
+
+    /// The RTU frame that a master's `bytes` stand for, and its transaction id.
+    pub fn decode(&self, bytes: &[u8]) -> (Vec<u8>, u16) {
+        let (body, transaction) = match self.kind {
+            Kind::Device => (bytes[6..].to_vec(), word(bytes, 0)),
+            _ if self.is_ascii => (hex(str::from_utf8(&bytes[1..bytes.len() - 4]).unwrap()), 0),
+            _ => return (bytes.to_vec(), 0),
+        };
+        let frame = rtu(body[0], &body[1..]);
+        assert_eq!(self.encode(&frame, transaction), bytes, "a master's frame is broken");
+        (frame, transaction)
     }
 
     /// What someone edits before a reload.
@@ -186,16 +244,24 @@ impl Plant {
     pub fn configuration(&self) -> String {
         let Self { baud, retries, echoes, bus, name, .. } = self;
         let (timeout, max_wait) = (self.timeout.as_millis(), self.max_wait.as_millis());
+        let serial =
+            format!("baud = {baud}\necho = {echoes}\nframing = '{}'", if self.is_ascii { "ascii" } else { "rtu" });
+        let port = match self.kind {
+            Kind::Local => format!("'/dev/bus{bus}'\n{serial}"),
+            Kind::SerialServer => format!("'rtu-over-tcp://server:900{bus}'\n{serial}"),
+            Kind::Device => format!("'modbus-tcp://device:50{bus}'"),
+        };
         let mut text = format!(
-            "[[listener]]\naddress = '127.0.0.1:502'\n[[line]]\nname = 'line{name}'\nport = '{bus}'\nbaud = {baud}\n\
-             timeout = '{timeout}ms'\nretries = {retries}\nmax_wait = '{max_wait}ms'\necho = {echoes}\n"
+            "[[listener]]\naddress = '127.0.0.1:502'\n[[line]]\nname = 'line{name}'\nport = {port}\n\
+             timeout = '{timeout}ms'\nretries = {retries}\nmax_wait = '{max_wait}ms'\n"
         );
         for (id, Device { resync, retry_writes, cache, read_only, priority, quirk, .. }) in (1..).zip(&self.devices) {
             text += &format!(
-                "[[slave]]\nid = {id}\nresync = {resync}\nretry_writes = {retry_writes}\ncache = '{}ms'\n\
-                 read_only = {read_only}\npriority = '{priority}'\n{}\n",
+                "[[slave]]\nid = {id}\nretry_writes = {retry_writes}\ncache = '{}ms'\nread_only = {read_only}\n\
+                 priority = '{priority}'\n{}\n{}\n",
                 cache.as_millis(),
-                quirk.key()
+                quirk.key(),
+                if *resync { "resync = true" } else { "" },
             );
         }
         text

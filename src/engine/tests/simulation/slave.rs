@@ -6,13 +6,15 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::modbus::{exception, noise, registers, word};
-use super::plant::{Faults, IGNORED, Manner, Plant, UNMAPPED};
+use super::network::TRANSIT;
+use super::plant::{Faults, IGNORED, Kind, Manner, Plant, UNMAPPED};
 use super::quirk::Quirk;
 
 struct Owed {
     heard: Duration,
     frame: Vec<u8>,
-    /// It may be later than twice the timeout, since the gateway resyncs.
+    transaction: u16,
+    /// It may be later than twice the timeout, since the gateway resyncs or has transaction ids.
     may_be_very_late: bool,
 }
 
@@ -50,7 +52,7 @@ impl Slave {
         plant: &Plant,
         faults: Faults,
         random: &mut Rng,
-        frame: &[u8],
+        (frame, transaction): (&[u8], u16),
         number: u16,
     ) -> Option<Vec<u8>> {
         let device = plant.device(self.id);
@@ -72,7 +74,8 @@ impl Slave {
             Manner::Answers => request[..5].to_vec(),
         };
         let frame = device.quirk.reply_frame(self.id, frame[1], &reply);
-        self.backlog.push_back(Owed { heard: now, frame, may_be_very_late: device.resync });
+        let may_be_very_late = device.resync || plant.kind == Kind::Device;
+        self.backlog.push_back(Owed { heard: now, frame, transaction, may_be_very_late });
         if self.due.is_none() {
             self.take_up_next(now, plant, faults, random);
         }
@@ -90,8 +93,10 @@ impl Slave {
     /// The frame that it means when its time is `due`, and what it sends.
     pub fn speak(&mut self, now: Duration, plant: &Plant, faults: Faults, random: &mut Rng) -> Option<[Vec<u8>; 2]> {
         let owed = self.backlog.pop_front()?;
-        let is_in_time = now + plant.latency < owed.heard.max(self.last_whole_frame) + 2 * plant.timeout;
-        let bytes = (is_in_time || owed.may_be_very_late).then(|| self.spoil(owed.frame.clone(), faults, random));
+        let is_in_time =
+            now + plant.latency + plant.jitter + TRANSIT < owed.heard.max(self.last_whole_frame) + 2 * plant.timeout;
+        let encoded = plant.encode(&owed.frame, owed.transaction);
+        let bytes = (is_in_time || owed.may_be_very_late).then(|| self.spoil(encoded, faults, random));
         let bytes = bytes.flatten();
         self.sends_until = now + plant.time(bytes.as_ref().map_or(0, Vec::len));
         self.take_up_next(now, plant, faults, random);

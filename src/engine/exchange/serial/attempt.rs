@@ -64,7 +64,7 @@ impl Attempt {
 
     /// Whether a frame that `started` then came before the request can have crossed a wire.
     pub fn is_too_soon(&self, started: Instant) -> bool {
-        started < self.began + self.serial.least_wire_time(self.awaited.frame.len())
+        started < self.began + self.serial.least_frame_time(self.awaited.frame.len())
     }
 
     pub fn note_stray(&mut self, stray: Stray, heard: &Heard) {
@@ -99,8 +99,8 @@ impl Attempt {
         }
         let deadline = self.asked + self.reply_time;
         // The longest frame, with the 1.5 characters that the standard allows between any two bytes.
-        let latest = deadline + self.serial.characters(rtu::MAX_FRAME * 5 / 2) + self.serial.pause();
-        let is_arriving = receiver.scanner.is_inside_reply() || receiver.scanner.is_inside_frame();
+        let latest = deadline + self.serial.frame_time(rtu::MAX_FRAME * 5 / 2) + self.serial.pause();
+        let is_arriving = receiver.scanner.is_inside_reply() || receiver.is_inside_frame();
         receiver.pause.filter(|_| is_arriving).map_or(deadline, |pause| pause.clamp(deadline, latest))
     }
 
@@ -117,7 +117,7 @@ impl Attempt {
         };
         let has_outcome = reply.is_some() || !self.is_broadcast && !function::gets_no_reply(&self.dispatch.pdu);
         event::Attempt {
-            client: self.dispatch.client,
+            client: self.dispatch.client.clone(),
             request: self.awaited.frame.clone(),
             purpose: self.dispatch.purpose,
             is_rested: self.is_rested,

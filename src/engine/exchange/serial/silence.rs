@@ -4,14 +4,12 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use crate::config::{Line, Slave};
+use crate::engine::exchange::contract::REST;
 use crate::engine::request::clash;
 use crate::protocol::serial::Serial;
 
 /// A USB adapter starts to send up to a millisecond or two after the write, so our own frame ends that much later.
 const SENDING_DELAY: Duration = Duration::from_millis(2);
-
-/// Small meters miss a frame that closely follows a neighbour's reply, so an attempt after a timeout gets this much.
-pub const REST: Duration = Duration::from_millis(50);
 
 pub struct Silence {
     since: Instant,

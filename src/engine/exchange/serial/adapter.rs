@@ -1,4 +1,4 @@
-//! What the traffic has shown about the port: whether it echoes, repeats, keeps wire time, adds a zero, or hangs.
+//! What the traffic has shown about the port: whether it echoes, repeats, keeps wire time, or adds a zero.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -9,10 +9,7 @@ use crate::engine::event::Stray;
 use crate::protocol::function::Length;
 use crate::protocol::rtu;
 use crate::protocol::scanner::{Echo, Kind};
-use crate::protocol::serial::Serial;
-
-/// USB adapters hang, and only a reopening revives them.
-const HUNG_AFTER: Duration = Duration::from_secs(20);
+use crate::protocol::serial::{Framing, Serial};
 
 /// So much traffic at no more than wire speed proves a real wire.
 const PROOF_OF_WIRE: Duration = Duration::from_millis(50);
@@ -20,7 +17,7 @@ const PROOF_OF_WIRE: Duration = Duration::from_millis(50);
 #[derive(Default)]
 pub struct Adapter {
     pub echo: Echo,
-    pub is_pseudo_terminal: bool,
+    pub may_be_virtual: bool,
     /// A reply has come sooner than a wire allows. Otherwise, so much traffic has kept wire time.
     is_virtual: bool,
     traffic: Duration,
@@ -28,7 +25,6 @@ pub struct Adapter {
     adds_zero: bool,
     /// The last byte heard ended a reply by its length.
     pub is_at_end_of_reply: bool,
-    unanswered_since: Option<Instant>,
     pub last_sent: Vec<u8>,
     last_replies: BTreeMap<u8, Heard>,
 }
@@ -43,10 +39,6 @@ impl Adapter {
 
     pub fn note_reply(&mut self, reply: &Heard) {
         self.last_replies.insert(reply.bytes[0], reply.clone());
-    }
-
-    pub fn note_life(&mut self) {
-        self.unanswered_since = None;
     }
 
     /// Whether a frame that `started` then came too soon to be the reply.
@@ -72,13 +64,13 @@ impl Adapter {
             return Some(Stray::Duplicate);
         }
         let attempt = attempt.filter(|attempt| self.rules_out(attempt, heard.started))?;
-        let kept_wire_time = heard.ended >= attempt.began + serial.least_wire_time(heard.bytes.len());
+        let kept_wire_time = heard.ended >= attempt.began + serial.least_frame_time(heard.bytes.len());
         if heard.bytes == attempt.awaited.frame && self.echo == Echo::Unknown && kept_wire_time {
-            attempt.doubtful_reply = self.is_pseudo_terminal.then(|| heard.clone());
+            attempt.doubtful_reply = self.may_be_virtual.then(|| heard.clone());
             return Some(Stray::Echo);
         }
-        let may_be_virtual = self.is_pseudo_terminal && self.traffic < PROOF_OF_WIRE;
-        attempt.doubtful_reply = (is_copy && may_be_virtual).then(|| heard.clone());
+        let is_unproven = self.may_be_virtual && self.traffic < PROOF_OF_WIRE;
+        attempt.doubtful_reply = (is_copy && is_unproven).then(|| heard.clone());
         is_copy.then_some(Stray::Duplicate)
     }
 
@@ -88,28 +80,28 @@ impl Adapter {
         // A valid frame followed by 0x00 passes the CRC again, so without a length rule only habit can tell.
         let has_no_rule =
             attempt.awaited.dialect.reply_length_for(&attempt.dispatch.pdu, rtu::pdu(&frame)) == Length::Unknown;
-        if has_no_rule && self.adds_zero && rtu::is_valid(&frame[..frame.len() - 1]) {
+        if has_no_rule
+            && self.adds_zero
+            && attempt.serial.framing == Framing::Rtu
+            && rtu::is_valid(&frame[..frame.len() - 1])
+        {
             frame.pop();
         }
         if !attempt.is_retry() {
             self.is_virtual |= attempt.is_too_soon(reply.started);
-            self.traffic += attempt.serial.least_wire_time(attempt.awaited.frame.len() + frame.len());
+            self.traffic += attempt.serial.least_frame_time(attempt.awaited.frame.len() + frame.len());
         }
         if attempt.heard_echo() {
             self.echo = Echo::Expected;
         } else if attempt.noise_bytes == 0 && frame != attempt.awaited.frame {
             self.echo = Echo::Absent;
         }
-        self.note_life();
         frame
     }
 
-    /// Takes an attempt that got nothing. Gives whether the port should be reopened.
-    pub fn is_hung_after(&mut self, now: Instant, attempt: &Attempt) -> bool {
-        // Or a virtual port that has been taken for a wire would have every equal reply dropped as a duplicate.
+    /// Without this, a virtual port that has been taken for a wire would have every equal reply dropped as a duplicate.
+    pub fn note_unanswered(&mut self, attempt: &Attempt) {
         let is_its = |address: u8| address == attempt.dispatch.slave || attempt.awaited.dialect.any_address;
         self.last_replies.retain(|address, last| !is_its(*address) || last.ended >= attempt.began);
-        self.unanswered_since.get_or_insert(attempt.began);
-        self.unanswered_since.take_if(|since| now >= *since + HUNG_AFTER).is_some()
     }
 }

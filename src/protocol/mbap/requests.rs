@@ -1,11 +1,11 @@
-//! The Modbus TCP frame (TCP guide, section 3.1.3), and two ways in which clients get it wrong.
+//! Finds the requests of a Modbus TCP client, and two ways in which clients get them wrong.
 
 use std::time::Duration;
 
-use super::function::{self, Length};
-use super::{MAX_PDU, rtu, word};
-
-const HEADER: usize = 7;
+use super::{HEADER, Header};
+use crate::protocol::function::{self, Length};
+use crate::protocol::mistake::Mistake;
+use crate::protocol::{MAX_PDU, rtu, word};
 
 /// A multiple write up to its byte count. Some clients give this as the length of every request.
 const WRITE_HEAD: usize = 5;
@@ -13,21 +13,14 @@ const WRITE_HEAD: usize = 5;
 /// A client that sends without a pause is judged after so many bytes.
 const MOST_HELD: usize = 4 * rtu::MAX_FRAME;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Header {
-    pub transaction: u16,
-    pub unit: u8,
-}
-
 /// The stream is not Modbus TCP, or has lost its framing. Nothing after this can be trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BrokenHeader;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Mistake {
-    RtuFrames,
-    /// The length of a multiple write leaves out its data.
-    ShortLength,
+/// For how long no byte must come before a client has stopped. Inside an RTU frame, that allows for a packet that is
+/// lost twice.
+pub fn pause(has_whole_frame: bool) -> Duration {
+    Duration::from_millis(if has_whole_frame { 100 } else { 700 })
 }
 
 /// Cuts a byte stream into frames.
@@ -50,11 +43,10 @@ impl Framer {
         self.has_paused = false;
     }
 
-    /// Where it may be holding back a first request: for how long no more bytes must follow. Within what may be one
-    /// RTU frame, that allows for a packet that is lost twice.
+    /// Where it may be holding back a first request: for how long no more bytes must follow.
     pub fn awaited_pause(&self) -> Option<Duration> {
         let is_held = self.last_frame.is_none() && !self.is_empty() && !self.has_paused;
-        is_held.then(|| Duration::from_millis(if rtu_requests(&self.buffer).0 == 0 { 700 } else { 100 }))
+        is_held.then(|| pause(rtu_requests(&self.buffer).0 > 0))
     }
 
     pub fn pause(&mut self) {
@@ -149,18 +141,11 @@ fn rtu_requests(bytes: &[u8]) -> (usize, bool) {
     (end, false)
 }
 
-pub fn encode(header: Header, pdu: &[u8], output: &mut Vec<u8>) {
-    output.extend_from_slice(&header.transaction.to_be_bytes());
-    output.extend_from_slice(&[0, 0]);
-    output.extend_from_slice(&(pdu.len() as u16 + 1).to_be_bytes());
-    output.push(header.unit);
-    output.extend_from_slice(pdu);
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::protocol::data::{self, Span, Table};
+    use crate::protocol::mbap::encode;
 
     /// The PDUs in bursts that arrive in pieces of this size, each burst followed by a pause.
     fn framed(framer: &mut Framer, bursts: &[&[u8]], size: usize) -> Vec<Vec<u8>> {

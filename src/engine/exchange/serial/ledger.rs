@@ -113,8 +113,7 @@ impl Ledger {
     /// Books a request that ended at `asked`. Another master's has no `purpose`.
     pub fn add(&mut self, asked: Instant, slave: &Slave, request: &[u8], purpose: Option<Purpose>) {
         if purpose == Some(Purpose::First) {
-            let latest = self.debts.iter_mut().filter(|debt| debt.creditor == Creditor::Latest);
-            latest.for_each(|debt| debt.creditor = Creditor::Earlier);
+            self.end_latest();
         }
         let creditor = match purpose {
             None => Creditor::OtherMaster,
@@ -209,6 +208,19 @@ impl Ledger {
         self.is_silent = false;
         self.resync.heard();
         self.lapse = self.lapse.max(self.longest_wait.min(now + self.longest_term()));
+    }
+
+    /// A serial server may have kept a reply while nobody was connected, even one that is no longer booked. So all debts
+    /// get their time anew, and no reply to them counts as an answer.
+    pub fn renew(&mut self, now: Instant) {
+        self.end_latest();
+        self.lapse = self.lapse.max(now + self.longest_term());
+        self.longest_wait = self.longest_wait.max(self.lapse);
+    }
+
+    fn end_latest(&mut self) {
+        let latest = self.debts.iter_mut().filter(|debt| debt.creditor == Creditor::Latest);
+        latest.for_each(|debt| debt.creditor = Creditor::Earlier);
     }
 
     fn longest_term(&self) -> Duration {
