@@ -10,9 +10,11 @@ use crate::profile::plan::{Plan, Progress};
 use crate::profile::{Profile, catalog};
 use crate::protocol::data::{self, Action, Span, Table};
 use crate::protocol::dialect::{Dialect, SwappedCrc, VendorFunction};
+use crate::protocol::mbap::replies::{Found, Replies};
 use crate::protocol::mbap::{self, requests::Framer};
+use crate::protocol::scanner::requests::{Piece, Requests};
 use crate::protocol::scanner::{Awaited, Echo, Kind, Scanner, quirk};
-use crate::protocol::{MAX_PDU, exception, rtu};
+use crate::protocol::{MAX_PDU, ascii, exception, rtu};
 use crate::sim::device::Device;
 
 static PROFILES: LazyLock<Vec<Profile>> = LazyLock::new(|| catalog::all().unwrap());
@@ -55,11 +57,10 @@ pub fn mbap_framer(input: &[u8]) {
     }
 }
 
-/// A byte of options, the request's length, the request, and then pieces of what the line delivers. Each piece has a
-/// byte for its length, whose top bits give it a CRC or a pause, so that valid frames are within a fuzzer's reach.
+/// A byte of options, the request's length, the request, and then [`pieces`] of what the line delivers.
 pub fn reply_matcher(input: &[u8]) {
     let [options, length, rest @ ..] = input else { return };
-    let Some((request, mut rest)) = rest.split_at_checked(usize::from(*length).clamp(1, MAX_PDU)) else { return };
+    let Some((request, rest)) = rest.split_at_checked(usize::from(*length).clamp(1, MAX_PDU)) else { return };
     let has = |bit: u8| options & bit != 0;
     let vendor = VendorFunction { code: 0x41, is_read: true, echoes: 1, count_at: Some(2), length: None };
     let dialect = Dialect {
@@ -86,21 +87,93 @@ pub fn reply_matcher(input: &[u8]) {
         scanner.damaged_reply(paused);
         assert!(scanner.undecided() <= 2 * rtu::MAX_FRAME);
     };
-    while let [control, tail @ ..] = rest {
-        let piece;
-        (piece, rest) = tail.split_at(usize::from(control & 0x3F).min(tail.len()));
-        let bytes =
-            if let ([slave, pdu @ ..], 0x80..) = (piece, control) { rtu::frame(*slave, pdu) } else { piece.into() };
+    for (bytes, paused) in pieces(rest) {
         for byte in &bytes {
             scanner.push(*byte);
             scan(&mut scanner, false);
         }
-        scan(&mut scanner, control & 0x40 != 0);
+        scan(&mut scanner, paused);
         delivered.extend(bytes);
     }
     accounted.extend(scanner.flush().into_iter().flat_map(|found| found.bytes));
     assert_eq!(accounted, delivered, "every byte is reported once, in order");
     quirk::explain(&awaited, &delivered);
+}
+
+/// Each piece has a byte for its length, whose top bits give it a CRC or a pause after it, so that valid frames are
+/// within a fuzzer's reach.
+fn pieces(mut rest: &[u8]) -> impl Iterator<Item = (Vec<u8>, bool)> {
+    std::iter::from_fn(move || {
+        let (control, tail) = rest.split_first()?;
+        let piece;
+        (piece, rest) = tail.split_at(usize::from(control & 0x3F).min(tail.len()));
+        let bytes =
+            if let ([slave, pdu @ ..], 0x80..) = (piece, control) { rtu::frame(*slave, pdu) } else { piece.into() };
+        Some((bytes, control & 0x40 != 0))
+    })
+}
+
+pub fn rtu_requests(input: &[u8]) {
+    let (mut requests, mut delivered, mut accounted) = (Requests::default(), Vec::<u8>::new(), 0);
+    for (bytes, paused) in pieces(input).chain([(Vec::new(), true)]) {
+        requests.push(&bytes);
+        delivered.extend(bytes);
+        requests.explains(12);
+        while let Some(piece) = requests.next(paused) {
+            accounted += match piece {
+                Piece::Noise(length) => length,
+                Piece::Request(frame) | Piece::Reply(frame) => {
+                    assert!(rtu::is_valid(&frame) && delivered[accounted..].starts_with(&frame));
+                    frame.len()
+                }
+            };
+        }
+        assert!(requests.held().len() <= if paused { 0 } else { 4 * rtu::MAX_FRAME });
+    }
+    assert_eq!(accounted, delivered.len(), "every byte is reported once");
+}
+
+/// A piece that has a CRC is sent as a valid ASCII frame, and has to be found whatever came before.
+pub fn ascii_decoder(input: &[u8]) {
+    let mut decoder = ascii::Decoder::default();
+    for (bytes, _) in pieces(input) {
+        let sent = if rtu::is_valid(&bytes) { ascii::encode(&bytes) } else { bytes.clone() };
+        let found: Vec<ascii::Piece> = sent.iter().filter_map(|byte| decoder.push(*byte)).collect();
+        assert!(!rtu::is_valid(&bytes) || found.last() == Some(&ascii::Piece::Frame(bytes)));
+        for piece in found {
+            match piece {
+                ascii::Piece::Frame(frame) => assert!(rtu::is_valid(&frame)),
+                ascii::Piece::Damaged(frame) => assert!(!rtu::is_valid(&frame) && frame.len() <= rtu::MAX_FRAME),
+                ascii::Piece::Noise(bytes) => assert!(bytes.len() <= 2 * rtu::MAX_FRAME + 1),
+            }
+        }
+    }
+}
+
+/// The first byte says how the rest is cut.
+pub fn mbap_replies(input: &[u8]) {
+    let Some((cut, stream)) = input.split_first() else { return };
+    let was_sent = |transaction: u16| transaction < 0x400;
+    let replies = |size: usize| {
+        let (mut replies, mut frames, mut accounted) = (Replies::default(), Vec::new(), Vec::new());
+        for (count, chunk) in (1..).zip(stream.chunks(size)) {
+            replies.push(chunk);
+            while let Some(found) = replies.next(was_sent) {
+                match found {
+                    Found::Noise(bytes) => accounted.extend(bytes),
+                    Found::Reply(header, pdu) => {
+                        assert!(was_sent(header.transaction) && (1..=MAX_PDU).contains(&pdu.len()));
+                        mbap::encode(header, &pdu, &mut accounted);
+                        frames.push((header, pdu));
+                    }
+                }
+            }
+            assert!(stream.len().min(size * count) - accounted.len() <= 3 * rtu::MAX_FRAME);
+        }
+        assert!(stream.starts_with(&accounted));
+        frames
+    };
+    assert_eq!(replies(usize::from(*cut) + 1), replies(stream.len() + 1));
 }
 
 /// The first byte picks a profile, and the rest is the request.
@@ -148,7 +221,7 @@ fn check_message<T>(result: crate::document::Result<T>) -> Option<T> {
 
 pub fn configuration(input: &[u8]) {
     // A file may name any path as a profile, and a fuzzer must not go about opening them.
-    let text = decode(input).replace(['/', '\\'], "_");
+    let text = decode(input).replace(['/', '\\'], "_").replace("tcp:__", "tcp://");
     let Some(config) = check_message(Config::parse("file", &text, Path::new("/nonexistent"), &Overrides::default()))
     else {
         return;
@@ -226,6 +299,13 @@ pub(crate) mod tests {
         #[test]
         fn no_bytes_upset_the_reply_matcher(input in bytes(1200)) {
             reply_matcher(&input);
+        }
+
+        #[test]
+        fn no_bytes_upset_the_other_framers(input in bytes(1500)) {
+            rtu_requests(&input);
+            ascii_decoder(&input);
+            mbap_replies(&input);
         }
 
         #[test]

@@ -9,6 +9,7 @@ mod cost;
 mod load;
 mod losses;
 mod outages;
+mod remote;
 mod report;
 mod sharing;
 mod subject;
@@ -38,6 +39,8 @@ struct Options {
 enum Row {
     /// Use of the wire, and frames sent too early
     Wire,
+    /// A Modbus TCP device beside socat, and a serial server
+    Remote,
     /// Damaged, lost and late replies
     Losses,
     /// A power cut, and a dead slave in a scan
@@ -73,6 +76,7 @@ fn main() -> ExitCode {
         let before = report::cpu_ticks();
         match row {
             Row::Wire => wire::use_of_the_wire(&subjects, &mut report),
+            Row::Remote => remote::measure(&mut report),
             Row::Losses => losses::measure(&subjects, &mut report),
             Row::Outages => outages::measure(&subjects, &mut report),
             Row::Dead => sharing::dead_slaves(&subjects, &mut report),

@@ -17,20 +17,20 @@ use crate::support::modbus::{read, rtu};
 use crate::support::ms;
 
 /// The subjects take turns, so that a busy spell of the machine hits them alike. No round is thrown away.
-const ROUNDS: usize = 10;
+pub const ROUNDS: usize = 10;
 
 /// The transactions on a line, over all rounds.
 #[derive(Clone, Default)]
-struct Trace {
+pub struct Trace {
     /// From one request to the next.
     periods: Vec<Duration>,
     /// The silence before a request, beyond 3.5 characters.
     idle: Vec<Duration>,
-    too_early: usize,
+    pub too_early: usize,
 }
 
 impl Trace {
-    fn add(&mut self, line: &Line) {
+    pub fn add(&mut self, line: &Line) {
         for pair in line.take_record().frames.windows(2) {
             self.periods.push(pair[1].at - pair[0].at);
             self.idle.push(pair[1].silence.saturating_sub(line.baud.silence()));
@@ -46,7 +46,7 @@ impl Trace {
     }
 
     /// Prints it beside `base`, and returns the ratio of their medians.
-    fn report(&self, name: impl std::fmt::Display, base: &Self, report: &Report) -> f64 {
+    pub fn report(&self, name: impl std::fmt::Display, base: &Self, report: &Report) -> f64 {
         let ([median, mean, p99], [base_median, base_mean, _]) = (self.use_of_wire(), base.use_of_wire());
         let ratios = format!("{:.3} and {:.3} of the first", median / base_median, mean / base_mean);
         report.figure(name, format!("use: median {median:.4}, mean {mean:.4}, p99 {p99:.4}; {ratios}"));
@@ -62,7 +62,8 @@ pub fn use_of_the_wire(subjects: &[Subject], report: &mut Report) {
         let (mut bare, mut traces) = (Trace::default(), vec![Trace::default(); subjects.len()]);
         for _ in 0..ROUNDS {
             let line = subject::line(baud);
-            bare_loop(&line, ms(round));
+            let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
+            bare_loop(File::from(rustix::fs::open(line.path(), flags, Mode::empty()).unwrap()), &line, ms(round));
             bare.add(&line);
             for (subject, trace) in subjects.iter().zip(&mut traces) {
                 let line = subject::line(baud);
@@ -79,10 +80,8 @@ pub fn use_of_the_wire(subjects: &[Subject], report: &mut Report) {
     }
 }
 
-/// The least that a master which sleeps can do: no TCP, no checks, one precise sleep between frames.
-fn bare_loop(line: &Line, period: Duration) {
-    let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
-    let mut port = File::from(rustix::fs::open(line.path(), flags, Mode::empty()).unwrap());
+/// The least that a master which sleeps can do: no clients, no checks, one precise sleep between frames.
+pub fn bare_loop(mut port: impl Read + Write + Send + 'static, line: &Line, period: Duration) {
     let (request, silence, end) = (rtu(1, &read(0, 10)), line.baud.silence(), Instant::now() + period);
     // On a thread of its own, since the gateways would inherit the precise sleep from this one.
     let master = thread::spawn(move || {

@@ -46,8 +46,20 @@ pub fn listeners(
             false => on_socket(&section, given.listen, &listeners, routes)?,
         });
     }
+    if let Some((_, line)) = (0..).zip(lines).find(|(index, line)| listeners.iter().any(|it| is_loop(*index, line, it)))
+    {
+        return Err(root.error("line", format!("{} is this gateway's own listener", line.port)));
+    }
     root.ensure(!listeners.is_empty(), "listener", "is missing; add [[listener]] with address = \"0.0.0.0:502\"")?;
     Ok(listeners)
+}
+
+/// Whether requests for the line at `index` would come back to it for ever, as far as the addresses show.
+fn is_loop(index: usize, line: &Line, listener: &Listener) -> bool {
+    let (Some(remote), Address::Socket(own)) = (line.port.remote(), &listener.address) else { return false };
+    let host: Option<IpAddr> = remote.host.replace("localhost", "127.0.0.1").parse().ok();
+    let is_own = host.is_some_and(|ip| ip == own.ip() || ip.is_loopback() && collide(*own, (ip, remote.port).into()));
+    is_own && remote.port == own.port() && listener.routes.iter().any(|route| route.line == index)
 }
 
 fn is_serial(section: &Section<'_>) -> bool {

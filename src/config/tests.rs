@@ -105,6 +105,7 @@ fn a_key_that_makes_no_sense_for_its_kind_of_line_or_listener_is_refused() {
     let master = "[[listener]]\nport = '/dev/ttyUSB1'\nunits = [1]";
     for (port, rest, words) in [
         ("tcp://device:502", "", "expected modbus-tcp:// for"),
+        ("modbus-tcp://localhost", "", "is this gateway's own listener"),
         ("rtu-over-tcp://server", "", "add the serial server's TCP port"),
         ("/dev/ttyUSB0", "connect_delay = '1s'", "is for a line on the network"),
         (server, "direction = 'rts'", "is for a serial port of this machine"),

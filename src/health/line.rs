@@ -283,7 +283,11 @@ impl LineHealth {
     fn is_of_other_scheme(&self, bytes: &[u8]) -> bool {
         match self.config.framing() {
             Framing::Tcp => rtu::valid_lengths(bytes).next().is_some(),
-            _ => self.config.is_remote() && mbap::decode(bytes).is_some() && !rtu::is_valid(bytes),
+            // The scanner may still hold its last bytes, as the start of a reply.
+            _ => {
+                let fits = |length: usize| (bytes.len()..bytes.len() + rtu::MIN_FRAME).contains(&length);
+                self.config.is_remote() && mbap::frame_length(bytes).is_some_and(fits) && !rtu::is_valid(bytes)
+            }
         }
     }
 

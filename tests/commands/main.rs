@@ -6,6 +6,7 @@ pub mod support;
 
 mod compatibility;
 mod files;
+mod lines;
 mod observing;
 mod points;
 mod scan;

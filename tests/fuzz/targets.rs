@@ -6,6 +6,9 @@ static TARGET: std::sync::LazyLock<fn(&[u8])> =
     std::sync::LazyLock::new(|| match std::env::var("FUZZ_TARGET").unwrap_or_default().as_str() {
         "mbap" => rtugate::fuzz::mbap_framer,
         "reply" => rtugate::fuzz::reply_matcher,
+        "requests" => rtugate::fuzz::rtu_requests,
+        "ascii" => rtugate::fuzz::ascii_decoder,
+        "device" => rtugate::fuzz::mbap_replies,
         "adaptation" => rtugate::fuzz::adaptation,
         "config" => rtugate::fuzz::configuration,
         "profile" => rtugate::fuzz::profile,

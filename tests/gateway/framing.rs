@@ -2,10 +2,6 @@
 
 use crate::prelude::*;
 
-fn findings(gateway: &Gateway) -> String {
-    gateway.status()["findings"].to_string()
-}
-
 #[test]
 fn a_client_set_to_rtu_over_tcp_reaches_no_slave_and_is_named() {
     let (line, gateway) = healthy_gateway();

@@ -10,6 +10,8 @@ mod forwarding;
 mod framing;
 mod http;
 mod junk;
+mod lines;
+mod listeners;
 mod metrics;
 mod port;
 mod reload;
@@ -26,7 +28,9 @@ mod prelude {
     pub use crate::support::line::{Line, Part};
     pub use crate::support::modbus::*;
     pub use crate::support::port::Port;
+    pub use crate::support::remote::Remote;
     pub use crate::support::slaves::*;
+    pub use crate::support::terminal::Terminal;
     pub use crate::support::{eventually, ms};
 
     pub const FAST: u32 = 115_200;
@@ -36,6 +40,10 @@ mod prelude {
     pub fn assert_no_spin(gateway: &Gateway) {
         let load = gateway.process.load(ms(700));
         assert!(load < 0.15, "the gateway takes {load:.2} of a core");
+    }
+
+    pub fn findings(gateway: &Gateway) -> String {
+        gateway.status()["findings"].to_string()
     }
 
     pub fn healthy_gateway() -> (Line, Gateway) {

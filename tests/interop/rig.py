@@ -51,13 +51,21 @@ def is_healthy(port: int) -> bool:
         return connection.getresponse().status == 200
 
 
-def gateway(stack: ExitStack, serial_port: Path, tables: str) -> int:
+def cable(stack: ExitStack) -> tuple[Path, Path]:
+    """Two pseudo-terminals that are joined."""
+    near, far = folder(stack) / "near", folder(stack) / "far"
+    ends = [f"pty,raw,echo=0,link={end}" for end in (near, far)]
+    start(stack, ["socat", *ends], lambda: near.exists() and far.exists())
+    return near, far
+
+
+def gateway(stack: ExitStack, line_port: Path | str, tables: str) -> int:
     """Returns the Modbus TCP port."""
     modbus, web = reserve_port(stack), reserve_port(stack)
     config = folder(stack) / "rtugate.toml"
     config.write_text(
         f"[[listener]]\naddress = '{HOST}:{modbus}'\n[http]\naddress = '{HOST}:{web}'\n"
-        f"[[line]]\nname = 'bus'\nport = '{serial_port}'\ntimeout = '2s'\n{tables}"
+        f"[[line]]\nname = 'bus'\nport = '{line_port}'\ntimeout = '2s'\n{tables}"
     )
     start(stack, [BINARY, "run", "--config", str(config)], lambda: is_healthy(web))
     return modbus
@@ -67,9 +75,10 @@ class Refused(Exception):
     """What mbpoll said when it failed."""
 
 
-def mbpoll(port: int, options: str, *written: int) -> list[int]:
-    """Polls once with wire addresses, and returns the values that it printed."""
-    command = ["mbpoll", "-1", "-0", "-o", "10", "-p", str(port), *options.split(), HOST, *map(str, written)]
+def mbpoll(port: int | Path, options: str, *written: int) -> list[int]:
+    """Polls a TCP port or a serial port once, with wire addresses, and returns the values that it printed."""
+    target = ["-p", str(port), HOST] if isinstance(port, int) else ["-m", "rtu", "-b", "9600", "-P", "none", str(port)]
+    command = ["mbpoll", "-1", "-0", "-o", "10", *options.split(), *target, *map(str, written)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, check=False)
     if result.returncode != 0:
         raise Refused(result.stderr)

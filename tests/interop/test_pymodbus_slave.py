@@ -21,9 +21,7 @@ class OnPymodbusSlave(unittest.TestCase):
     @classmethod
     def setUpClass(cls) -> None:
         stack = cls.enterClassContext(ExitStack())
-        near, far, ready = (rig.folder(stack) / name for name in ("near", "far", "ready"))
-        ends = [f"pty,raw,echo=0,link={end}" for end in (near, far)]
-        rig.start(stack, ["socat", *ends], lambda: near.exists() and far.exists())
+        (near, far), ready = rig.cable(stack), rig.folder(stack) / "ready"
         rig.start(stack, slave.command(far, ready), ready.exists)
         tables = f"[[slave]]\nid = {ABSENT}\ntimeout = '100ms'\n[[slave]]\nid = {READ_ONLY}\nread_only = true\n"
         cls.port = rig.gateway(stack, near, tables)

@@ -82,6 +82,14 @@ impl Client {
         assert_eq!(self.ask(1, &read(0, 2)), values(1, 0, 2));
     }
 
+    /// The next bytes from the gateway must be these.
+    #[track_caller]
+    pub fn expect_raw(&mut self, expected: &[u8]) {
+        let mut bytes = vec![0; expected.len()];
+        self.stream.read_exact(&mut bytes).unwrap();
+        assert_eq!(bytes, expected);
+    }
+
     /// Waits for the gateway to close the connection without another byte.
     #[track_caller]
     pub fn assert_closed(&mut self) {

@@ -22,6 +22,11 @@ impl Config {
         Self::without_lines().line("bus", line, keys)
     }
 
+    /// The same with one line on this `port`, which may be on the network.
+    pub fn on(port: &str, keys: &[&str]) -> Self {
+        Self::without_lines().table("line", &format!("port = '{port}'\ntimeout = '3s'"), keys)
+    }
+
     /// Sets the keys of the first listener.
     pub fn listening(self, keys: &[&str]) -> Self {
         Self { listener_keys: keys.join("\n"), ..self }

@@ -4,19 +4,17 @@ use std::num::NonZeroU64;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{Mode, OFlags};
-use rustix::pty::{self, OpenptFlags};
-use rustix::termios::{self, ControlModes, OptionalActions};
+use rustix::termios::{self, ControlModes};
 use tempfile::TempDir;
 
 use super::modbus::{crc_fits, rtu, word};
 use super::ms;
+use super::terminal::Terminal;
 
 /// The longest that the line sleeps, and so how well it knows when a frame was sent.
 const TICK: Duration = ms(2);
@@ -125,7 +123,7 @@ impl Line {
     pub fn unplug(&mut self) {
         if let Some((terminal, thread)) = self.plugged.take() {
             std::fs::remove_file(self.path()).unwrap();
-            terminal.pulled.store(true, Ordering::Relaxed);
+            drop(terminal);
             assert!(thread.join().is_ok() || thread::panicking(), "a simulated slave panicked");
             self.hush();
         }
@@ -191,33 +189,12 @@ pub fn sleep_precisely() {
     rustix::thread::set_current_timer_slack(NonZeroU64::new(1)).unwrap();
 }
 
-struct Terminal {
-    ours: OwnedFd,
-    /// Held open, or our end would report a hang-up whenever the master has the port closed.
-    device: OwnedFd,
-    name: PathBuf,
-    pulled: AtomicBool,
-}
-
-impl Terminal {
-    fn open() -> Self {
-        let ours = pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
-        pty::unlockpt(&ours).unwrap();
-        rustix::io::ioctl_fionbio(&ours, true).unwrap();
-        let name = PathBuf::from(pty::ptsname(&ours, Vec::new()).unwrap().into_string().unwrap());
-        let device = rustix::fs::open(&name, OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC, Mode::empty()).unwrap();
-        let mut settings = termios::tcgetattr(&device).unwrap();
-        settings.make_raw();
-        termios::tcsetattr(&device, OptionalActions::Now, &settings).unwrap();
-        Self { ours, device, name, pulled: AtomicBool::new(false) }
-    }
-}
-
-fn carry(wire: &Mutex<Wire>, terminal: &Terminal) {
+/// Runs for as long as the line holds the terminal too.
+fn carry(wire: &Mutex<Wire>, terminal: &Arc<Terminal>) {
     sleep_precisely();
     let mut buffer = [0; 4096];
     let mut last_empty = Instant::now();
-    while !terminal.pulled.load(Ordering::Relaxed) {
+    while Arc::strong_count(terminal) > 1 {
         let due = wire.lock().next().map(|(due, _)| due);
         let now = Instant::now();
         let wait = due.map_or(TICK, |due| due.saturating_duration_since(now).min(TICK));

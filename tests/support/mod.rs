@@ -9,8 +9,10 @@ pub mod line;
 pub mod modbus;
 pub mod port;
 pub mod process;
+pub mod remote;
 pub mod slaves;
 pub mod stamp;
+pub mod terminal;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};

@@ -75,7 +75,7 @@ impl FairOrder {
     /// The client wants to send `request` next.
     pub fn join(&mut self, now: Instant, client: ClientId, slave: &Slave, request: &[u8]) {
         let bytes = request.len() + rtu::OVERHEAD + slave.dialect.reply_characters(request);
-        let estimate = slave.serial.characters(bytes) + slave.serial.silence() + slave.serial.silence().max(slave.gap);
+        let estimate = slave.serial.frame_time(bytes) + slave.serial.silence() + slave.serial.silence().max(slave.gap);
         let account = self.accounts.entry(client).or_insert(Account { tag: self.clock, place: None });
         account.tag = account.tag.max(self.clock.saturating_sub(KEPT_CREDIT));
         let (end_tag, is_write) = (account.tag + weighted(estimate, slave.priority), !slave.dialect.is_read(request));

@@ -3,7 +3,9 @@
 mod arbitration;
 mod diagnosis;
 mod forwarding;
+mod lines;
 mod losses;
+mod masters;
 mod outages;
 mod quirks;
 mod rig;

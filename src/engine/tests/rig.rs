@@ -1,8 +1,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crate::config::tests::line;
-use crate::engine::event::Ending;
+use crate::config::tests::line_on;
 use crate::engine::{Answer, Request};
 use crate::engine::{Engine, Station, Step};
 use crate::health::line::LineHealth;
@@ -76,7 +75,12 @@ pub struct Rig {
 impl Rig {
     /// A line from its keys, with plain slaves at these addresses.
     pub fn new(keys: &str, slaves: &[u8]) -> Self {
-        let (now, line) = (Instant::now(), line(keys));
+        Self::on("/dev/ttyUSB0", keys, slaves)
+    }
+
+    /// The simulated slaves speak only RTU. Other framing needs a `script`.
+    pub fn on(port: &str, keys: &str, slaves: &[u8]) -> Self {
+        let (now, line) = (Instant::now(), line_on(port, keys));
         let mut bus = Bus::new(line.defaults.serial, 1);
         bus.devices.extend(slaves.iter().map(|id| (*id, Device::new(None))));
         let mut engine = Engine::new(now, line.clone());
@@ -210,7 +214,7 @@ impl Rig {
                 self.answers.push(answer);
                 continue;
             };
-            let is_good = matches!(answer.ending, Ending::Slave | Ending::Shared | Ending::Cache);
+            let is_good = answer.ending.is_relayed();
             *if is_good { &mut poller.good } else { &mut poller.bad } += 1;
             let pause = if is_good { poller.pause } else { poller.pause_after_exception };
             poller.due.push_back(self.now + pause + Duration::from_micros(300));

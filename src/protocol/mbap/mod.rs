@@ -28,7 +28,7 @@ pub fn decode(bytes: &[u8]) -> Option<(Header, &[u8])> {
 }
 
 /// The length that a valid header at the start of `bytes` states.
-fn frame_length(bytes: &[u8]) -> Option<usize> {
+pub fn frame_length(bytes: &[u8]) -> Option<usize> {
     let pdu = usize::from(word(bytes, 4)?).checked_sub(1)?;
     (word(bytes, 2)? == 0 && (1..=MAX_PDU).contains(&pdu)).then_some(HEADER + pdu)
 }

@@ -59,7 +59,7 @@ impl Requests {
     pub fn explains(&self, length: usize) -> bool {
         match match_request(&self.buffer) {
             Match::Valid(first) => first >= length || matches!(match_request(&self.buffer[first..]), Match::Valid(_)),
-            other => other == Match::Incomplete && function::has_valid_quantity(&self.buffer[1..]),
+            _ => self.is_cut_short(),
         }
     }
 
@@ -91,12 +91,16 @@ impl Requests {
                 _ => {}
             }
         }
-        let is_cut_write =
-            first == Match::Incomplete && function::has_valid_quantity(&self.buffer[1.min(self.buffer.len())..]);
-        let places = (0..self.buffer.len()).take_while(|_| paused && !is_cut_write);
+        let places = 0..if paused && !self.is_cut_short() { self.buffer.len() } else { 0 };
         places.filter(|at| chain_leaves(&self.buffer[*at..]).is_some_and(|left| left <= MOST_TRAILING)).find_map(|at| {
             if let Match::Valid(length) = match_request(&self.buffer[at..]) { Some((at, length)) } else { None }
         })
+    }
+
+    /// Whether the bytes are the plausible start of one request. What follows its header is then data.
+    fn is_cut_short(&self) -> bool {
+        let is_plausible = self.buffer.get(1..).is_some_and(function::has_valid_quantity);
+        !self.is_adrift && is_plausible && match_request(&self.buffer) == Match::Incomplete
     }
 
     fn match_frame(&self, bytes: &[u8], paused: bool) -> Match {
