@@ -45,7 +45,8 @@ async fn run(
         for news in responder.take_news() {
             let _ = listener.send(news).await;
         }
-        let is_done = is_stopping && !responder.is_answering();
+        let busy_until = responder.busy_until(Instant::now()).filter(|_| is_stopping);
+        let (is_done, wake) = (is_stopping && busy_until.is_none(), wake.into_iter().chain(busy_until).min());
         if is_done || !carrier.wait(&mut responder, wake, &mut commands, &mut batch).await {
             return carrier.release();
         }

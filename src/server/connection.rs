@@ -28,8 +28,6 @@ struct Connection {
     framer: Framer,
     /// When the bytes in the framer were read.
     arrived: Instant,
-    /// Its next request means that it has given up on the earlier ones.
-    has_timed_out: bool,
     half_sent_since: Option<Instant>,
     output: Vec<u8>,
     /// Why no more is read. The answers that are still due go out first.
@@ -43,7 +41,6 @@ pub fn start(server: &Rc<Server>, stream: TcpStream, address: SocketAddr, listen
         client: Client::register(server, Address::Socket(address), listener.address.clone(), in_flight),
         framer: Framer::new(listener.protocol),
         arrived: Instant::now(),
-        has_timed_out: false,
         half_sent_since: None,
         output: Vec::new(),
         end_of_input: None,
@@ -115,7 +112,9 @@ impl Connection {
         let now = Instant::now();
         let last_active = self.arrived.max(self.client.peer.last_active.get());
         let has_no_ids = matches!(self.framer, Framer::Rtu(_));
-        self.has_timed_out |= has_no_ids && self.framer.is_empty() && now >= last_active + PIPELINED_WITHIN;
+        if has_no_ids && self.framer.is_empty() && now >= last_active + PIPELINED_WITHIN {
+            self.client.give_up();
+        }
         self.arrived = now;
         self.framer.push(bytes);
     }
@@ -131,9 +130,6 @@ impl Connection {
         while !is_blocked && !is_starved && self.client.in_flight.has_room() {
             match self.framer.next_frame(lenient) {
                 Ok(Some((header, pdu))) => {
-                    if std::mem::take(&mut self.has_timed_out) {
-                        self.client.give_up();
-                    }
                     self.client.submit(header, pdu, self.arrived);
                     self.half_sent_since = None;
                 }

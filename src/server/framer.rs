@@ -79,6 +79,7 @@ impl Framer {
         match self {
             Self::Tcp(framer) => is_closing.then(|| framer.mistake())?,
             Self::Rtu(framer) if is_closing => framer.unit_in_modbus_tcp().map(|unit| (Mistake::TcpFrames, unit)),
+            // Illegible bytes name no unit, so the line of the first hears of it.
             Self::Rtu(framer) => framer.legibility.take_mistake().map(|mistake| (mistake, 1)),
         }
     }

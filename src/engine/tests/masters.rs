@@ -110,6 +110,24 @@ fn the_echo_of_an_acknowledgement_is_not_carried_out_as_a_write() {
 }
 
 #[test]
+fn an_echo_that_is_damaged_late_or_follows_noise_does_not_teach_that_there_is_none() {
+    let (reply, ack) = (frame(1, &values(0, 1)), frame(1, &write(1, 1)));
+    for (delay, echo) in [(ms(10), damaged(reply.clone())), (ms(300), reply)] {
+        let mut bench = Bench::new("");
+        bench.hear(&frame(1, &read(0, 1)));
+        bench.answer(0, &values(0, 1));
+        bench.run(delay);
+        bench.hear(&echo);
+        bench.run(ms(200));
+        bench.hear(&ack);
+        bench.answer(1, &write(1, 1));
+        bench.hear(&[&[0xFF; 5][..], &ack].concat());
+        bench.run(ms(300));
+        assert_eq!(bench.asked.len(), 2);
+    }
+}
+
+#[test]
 fn a_write_that_is_repeated_at_once_is_served_where_the_adapter_is_known_not_to_echo() {
     for (keys, first) in [("echo = false", (write(1, 1), write(1, 1))), ("", (read(0, 1), values(0, 1)))] {
         let mut bench = Bench::new(keys);

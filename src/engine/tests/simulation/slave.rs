@@ -96,14 +96,14 @@ impl Slave {
         let is_in_time =
             now + plant.latency + plant.jitter + TRANSIT < owed.heard.max(self.last_whole_frame) + 2 * plant.timeout;
         let encoded = plant.encode(&owed.frame, owed.transaction);
-        let bytes = (is_in_time || owed.may_be_very_late).then(|| self.spoil(encoded, faults, random));
+        let bytes = (is_in_time || owed.may_be_very_late).then(|| self.spoil(encoded, plant, faults, random));
         let bytes = bytes.flatten();
         self.sends_until = now + plant.time(bytes.as_ref().map_or(0, Vec::len));
         self.take_up_next(now, plant, faults, random);
         bytes.map(|bytes| [owed.frame, bytes])
     }
 
-    fn spoil(&mut self, frame: Vec<u8>, faults: Faults, random: &mut Rng) -> Option<Vec<u8>> {
+    fn spoil(&mut self, frame: Vec<u8>, plant: &Plant, faults: Faults, random: &mut Rng) -> Option<Vec<u8>> {
         let mut bytes = frame.clone();
         if random.f64() < faults.loss {
             return None;
@@ -114,8 +114,11 @@ impl Slave {
         if random.f64() < faults.damage {
             // A duplicate is known by its original, so both are hit.
             let (place, bit) = (random.usize(..frame.len()), random.u8(..8));
+            // Another master's request, cut by the network, could fill up a frame that is cut short.
             match random.u8(..8) {
-                0 => bytes.truncate(frame.len() - random.usize(2..=3)),
+                0 if plant.kind == Kind::Local || !plant.has_other_master => {
+                    bytes.truncate(frame.len() - random.usize(2..=3))
+                }
                 _ => bytes.iter_mut().skip(place).step_by(frame.len()).for_each(|byte| *byte ^= 1 << bit),
             }
         }

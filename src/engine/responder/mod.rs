@@ -2,16 +2,18 @@
 //!
 //! The master has no transaction id. So a reply goes only while its request is the last thing that was heard.
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+mod echo;
 
+use std::sync::Arc;
+use std::time::Instant;
+
+use self::echo::OwnEcho;
 use super::station::{Station, Step};
 use super::watch::REOPEN_INTERVAL;
 use crate::config::{Line, Master};
 use crate::protocol::ascii::{self, Decoder};
 use crate::protocol::mistake::{Legibility, Mistake};
 use crate::protocol::rtu;
-use crate::protocol::scanner::Echo;
 use crate::protocol::scanner::requests::{Piece, Requests};
 use crate::protocol::serial::{Framing, Serial};
 
@@ -50,7 +52,9 @@ pub struct Responder {
     /// The bytes since the last frame or pause, and when that pause will be.
     unexplained: usize,
     pause: Option<Instant>,
-    echo: Echo,
+    echo: OwnEcho,
+    /// When the last reply will have left.
+    sending_until: Instant,
     legibility: Legibility,
     needs_reopening: bool,
     news: Vec<News>,
@@ -60,7 +64,8 @@ impl Responder {
     pub fn new(now: Instant, master: Arc<Master>) -> Self {
         let (requests, ascii, legibility, news) = Default::default();
         Self {
-            echo: master.echo.map_or(Echo::Unknown, |echoes| if echoes { Echo::Expected } else { Echo::Absent }),
+            echo: OwnEcho::new(master.echo),
+            sending_until: now,
             master,
             phase: Phase::Listening,
             number: 0,
@@ -93,9 +98,9 @@ impl Responder {
         }
     }
 
-    /// Whether a reply is yet to be sent, or may be on its way out.
-    pub fn is_answering(&self) -> bool {
-        matches!(self.phase, Phase::Answering(_)) || self.requests.own_frame.is_some()
+    /// When the last reply will have left the port, unless it has.
+    pub fn busy_until(&self, now: Instant) -> Option<Instant> {
+        self.sending_time().into_iter().chain([self.sending_until]).filter(|until| *until > now).max()
     }
 
     fn serial(&self) -> Serial {
@@ -117,28 +122,18 @@ impl Responder {
         let (is_request, frame) = match piece {
             Piece::Request(frame) => (true, frame),
             Piece::Reply(frame) => (false, frame),
-            Piece::Noise(_) => return self.requests.own_frame = None,
+            Piece::Noise(_) => return self.echo.due = None,
         };
         self.unexplained = self.requests.held().len();
-        // The echo of the reply to a single write is that write again, and would be carried out for ever.
-        match self.requests.own_frame.take().map(|own| own == frame) {
-            Some(true) if !is_request => self.learn(Echo::Expected),
-            Some(true) if self.echo != Echo::Absent => return,
-            Some(false) => self.learn(Echo::Absent),
-            _ => {}
+        self.requests.own_frame = None;
+        if self.echo.is_echo(&frame, is_request) {
+            return;
         }
         self.give_up();
         if is_request && self.master.units.contains(&frame[0]) {
             self.number = self.number.wrapping_add(1);
             self.phase = Phase::Asked(frame[0]);
             self.news.push(News::Request { number: self.number, unit: frame[0], pdu: rtu::pdu(&frame).to_vec() });
-        }
-    }
-
-    /// An adapter that has echoed once is not trusted to have stopped.
-    fn learn(&mut self, echo: Echo) {
-        if self.master.echo.is_none() && self.echo != Echo::Expected {
-            self.echo = echo;
         }
     }
 
@@ -158,8 +153,9 @@ impl Responder {
         self.take_ascii(rest);
     }
 
-    fn await_pause(&mut self, after: Instant, length: Duration) {
-        self.pause = self.pause.filter(|_| self.requests.own_frame.is_some()).max(Some(after + length));
+    fn next_due(&self) -> Option<Instant> {
+        // Bytes that are still undecided may be the echo.
+        [self.pause.or(self.echo.due), self.sending_time()].into_iter().flatten().min()
     }
 
     /// A byte or two after the request have had the time to be followed by more.
@@ -183,14 +179,15 @@ impl Station for Responder {
 
     fn port_down(&mut self, now: Instant, fault: String) -> Instant {
         self.give_up();
-        self.requests.own_frame = None;
         self.news.push(News::PortDown(fault));
         now + REOPEN_INTERVAL
     }
 
     fn sent(&mut self, _: Instant, after: Instant) {
-        let length = self.requests.own_frame.as_ref().map_or(0, Vec::len);
-        self.await_pause(after + self.serial().frame_time(length), self.serial().pause());
+        let Phase::Answering(frame) = std::mem::replace(&mut self.phase, Phase::Listening) else { return };
+        self.sending_until = after + self.serial().frame_time(frame.len()) + self.serial().silence();
+        self.echo.sent(frame, self.sending_until + self.serial().pause());
+        self.requests.own_frame = self.echo.awaited();
     }
 
     fn received(&mut self, now: Instant, bytes: &[u8]) {
@@ -208,35 +205,30 @@ impl Station for Responder {
         if self.unexplained > MOST_STRAYS {
             self.give_up();
         }
-        let is_inside_frame = self.ascii.is_inside_frame();
-        self.await_pause(
-            now,
-            if is_inside_frame { ascii::LONGEST_GAP } else { self.serial().pause_after(bytes.len()) },
-        );
+        let pause =
+            if self.ascii.is_inside_frame() { ascii::LONGEST_GAP } else { self.serial().pause_after(bytes.len()) };
+        self.pause = Some(now + pause);
     }
 
     fn may_act(&self, now: Instant) -> bool {
-        self.pause.into_iter().chain(self.sending_time()).any(|due| due <= now)
+        self.next_due().is_some_and(|due| due <= now)
     }
 
     fn step(&mut self, now: Instant) -> Step {
-        if self.needs_reopening {
-            return Step::Reopen;
-        }
         if self.pause.take_if(|pause| *pause <= now).is_some() {
             self.scan(true);
             self.unexplained = 0;
-            if self.requests.own_frame.take().is_some() {
-                self.learn(Echo::Absent);
+        }
+        if self.pause.is_none() && self.echo.due.is_some_and(|due| due <= now) {
+            self.echo.missed();
+            self.requests.own_frame = self.echo.awaited();
+        }
+        match &self.phase {
+            _ if self.needs_reopening => Step::Reopen,
+            Phase::Answering(frame) if self.sending_time() <= Some(now) => {
+                Step::Send(self.serial().encode(frame), self.serial())
             }
+            _ => Step::Wait(self.next_due()),
         }
-        if self.sending_time().is_some_and(|due| due <= now)
-            && let Phase::Answering(frame) = std::mem::replace(&mut self.phase, Phase::Listening)
-        {
-            let bytes = self.serial().encode(&frame);
-            self.requests.own_frame = Some(frame);
-            return Step::Send(bytes, self.serial());
-        }
-        Step::Wait(self.pause.into_iter().chain(self.sending_time()).min())
     }
 }
