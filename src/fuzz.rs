@@ -115,6 +115,7 @@ fn pieces(mut rest: &[u8]) -> impl Iterator<Item = (Vec<u8>, bool)> {
 
 pub fn rtu_requests(input: &[u8]) {
     let (mut requests, mut delivered, mut accounted) = (Requests::default(), Vec::<u8>::new(), 0);
+    requests.neighbours = (4..=247).collect();
     for (bytes, paused) in pieces(input).chain([(Vec::new(), true)]) {
         requests.push(&bytes);
         delivered.extend(bytes);
@@ -173,7 +174,11 @@ pub fn mbap_replies(input: &[u8]) {
         assert!(stream.starts_with(&accounted));
         frames
     };
-    assert_eq!(replies(usize::from(*cut) + 1), replies(stream.len() + 1));
+    let mut uncut = replies(stream.len() + 1).into_iter();
+    assert!(
+        replies(usize::from(*cut) + 1).iter().all(|reply| uncut.any(|other| other == *reply)),
+        "a cut made a reply"
+    );
 }
 
 /// The first byte picks a profile, and the rest is the request.

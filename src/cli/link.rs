@@ -10,7 +10,7 @@ use tokio_modbus::prelude::{ReadCode, SlaveContext};
 use tokio_modbus::{Request as Typed, Response};
 
 use super::{Result, with_port};
-use crate::config::{CONNECT_DELAYS, Endpoint, Line, Overrides, Source};
+use crate::config::{CONNECT_DELAYS, Endpoint, Line, Overrides, Protocol, Source};
 use crate::document::value::{parse_choice, parse_duration, parse_integer};
 use crate::engine::event::{Ending, Outcome};
 use crate::engine::{Answer, Request};
@@ -78,6 +78,11 @@ impl Options {
             timeout: self.timeout,
             ..Settings::default()
         }
+    }
+
+    /// Whether unit 0 is known to be a device like any other.
+    pub fn answers_at_zero(&self) -> bool {
+        self.port.as_ref().and_then(Endpoint::protocol) == Some(Protocol::ModbusTcp)
     }
 
     /// `settings` and `device` matter on a port. A gateway has its own.

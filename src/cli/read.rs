@@ -5,7 +5,6 @@ use std::time::Duration;
 use super::link::Link;
 use super::selection::{self, Selection, Shown};
 use super::{Error, Result, output};
-use crate::config::{Endpoint, Protocol};
 use crate::document::value::{parse_duration, parse_integer};
 use crate::profile::point::{Access, Point};
 use crate::protocol::BROADCAST;
@@ -36,8 +35,7 @@ pub async fn run(options: &Options) -> Result {
     if let Some(point) = groups.iter().flatten().find(|point| point.access == Access::Write) {
         return Err(format!("{} is a command, and cannot be read", point.name).into());
     }
-    let has_broadcasts = |port: &Endpoint| port.protocol() != Some(Protocol::ModbusTcp);
-    if options.slave.unit == BROADCAST && options.slave.link.port.as_ref().is_some_and(has_broadcasts) {
+    if options.slave.unit == BROADCAST && options.slave.link.port.is_some() && !options.slave.link.answers_at_zero() {
         return Err("address 0 is the broadcast, which nobody answers".to_string().into());
     }
     let mut link = selection.open().await?;

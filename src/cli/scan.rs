@@ -11,6 +11,7 @@ use super::{Result, link, output};
 use crate::document::value::{Read, parse_integer};
 use crate::profile::settings::Settings;
 use crate::profile::{Profile, catalog};
+use crate::protocol::BROADCAST;
 use crate::protocol::serial::Framing;
 use crate::text::{self, counted};
 
@@ -52,7 +53,7 @@ fn parse_units(text: &str) -> Read<BTreeSet<u8>> {
     let mut units: BTreeSet<u8> = BTreeSet::new();
     for part in text.split(',') {
         let (first, last) = part.split_once('-').unwrap_or((part, part));
-        let first = parse_integer(first, 1..=u8::MAX)?;
+        let first = parse_integer(first, 0..=u8::MAX)?;
         units.extend(first..=parse_integer(last, first..=u8::MAX)?);
     }
     Ok(units)
@@ -88,6 +89,9 @@ pub async fn run(options: &Options) -> Result {
         return Err("--search needs a serial port; a device on the network has serial settings of its own"
             .to_string()
             .into());
+    }
+    if options.units.contains(&BROADCAST) && !options.link.answers_at_zero() {
+        return Err("unit 0 is the broadcast, except on a modbus-tcp:// --port".to_string().into());
     }
     let (profiles, rounds) = (catalog::all()?, options.rounds());
     let progress = ProgressBar::new((rounds.len() * options.units.len()) as u64);

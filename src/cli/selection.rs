@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::link::{self, Link};
 use super::{Error, Result, output};
+use crate::config::Endpoint;
 use crate::document::value::{parse_choice, parse_integer};
 use crate::profile::point::{MAX_DECIMALS, Point, Reading, Type, WordOrder};
 use crate::profile::{self, Profile, catalog};
@@ -105,6 +106,9 @@ impl<'a> Selection<'a> {
         let (unit, meaning) = (self.options.unit, profile::explain_exception(self.profile.as_deref(), code));
         let advice = match code {
             exception::NO_REPLY if what.starts_with("write") => "; it may or may not have taken effect",
+            exception::NO_REPLY if let Some(remote) = self.options.link.port.as_ref().and_then(Endpoint::remote) => {
+                &format!("; check the unit and the device's mode, or try {}://{remote}", remote.protocol.other().name())
+            }
             exception::NO_REPLY if link.damaged_replies(unit) > 0 => {
                 "; damaged ones came, so check the format and the wiring"
             }

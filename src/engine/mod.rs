@@ -143,7 +143,7 @@ impl Engine {
                     let is_mute = self.watch.unanswered(at, *used, &self.line);
                     self.aftermath = Some(if is_mute { Step::Reopen } else { Step::Purge });
                 }
-                Event::Attempted(_) => self.watch.answered(),
+                Event::Attempted(_) => self.watch.answered(at),
                 _ => {}
             }
             if self.line.is_remote() {

@@ -17,7 +17,8 @@ const FREE_TRIES: u32 = 3;
 /// The wait for a connection doubles from the one to the other.
 const BACK_OFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(5));
 
-/// A device that has another client hangs up sooner than this. One that does so later, unasked, is only idle.
+/// A device that has another client hangs up sooner than this. One that does so later, unasked, is only idle. Some
+/// also do it so soon after each answer.
 const ACCEPTED_AFTER: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
@@ -27,15 +28,25 @@ pub struct Watch {
     unanswered_since: Option<Instant>,
     /// The connections in a row that have brought no answer.
     failures: u32,
+    /// When the answer came, while this connection has had just one.
+    only_answer: Option<Instant>,
+    has_answers: bool,
+    /// The last connection ended with its first answer. A write that is sent meanwhile would be lost.
+    hangs_up_after_answer: bool,
 }
 
 impl Watch {
     pub fn opened(&mut self, now: Instant, line: &Line) {
         self.ready = Some(now + line.connect_delay);
         self.unanswered_since = None;
+        self.has_answers = false;
     }
 
-    pub fn answered(&mut self) {
+    pub fn answered(&mut self, now: Instant) {
+        self.only_answer = (!std::mem::replace(&mut self.has_answers, true)).then_some(now);
+        if std::mem::take(&mut self.hangs_up_after_answer) {
+            self.ready = Some(now + ACCEPTED_AFTER);
+        }
         self.unanswered_since = None;
         self.failures = 0;
     }
@@ -51,6 +62,7 @@ impl Watch {
     /// The port has failed, or could not be opened. Gives how long to wait before the next try.
     pub fn lost(&mut self, now: Instant, line: &Line, was_asking: bool) -> Duration {
         let ready = self.ready.take();
+        self.hangs_up_after_answer |= self.only_answer.take().is_some_and(|then| now < then + ACCEPTED_AFTER);
         let was_idle = !was_asking && ready.is_some_and(|ready| now >= ready + ACCEPTED_AFTER);
         self.failures = if was_idle { 0 } else { self.failures.saturating_add(1) };
         match self.failures.checked_sub(FREE_TRIES + 1) {

@@ -300,6 +300,7 @@ impl LineHealth {
         } += bytes.len() as u64;
         match stray {
             Stray::Noise if self.is_of_other_scheme(bytes) => self.signs.current(now).other_scheme += 1,
+            Stray::Echo if self.config.framing() == Framing::Tcp => self.signs.current(now).other_scheme += 1,
             Stray::FarGateway => self.signs.current(now).far_gateway += 1,
             Stray::Noise if self.is_vendor_frame(bytes) => {
                 self.slave(now, bytes[0]).window.current(now).vendor_frames += 1

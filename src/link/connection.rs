@@ -83,7 +83,10 @@ impl Connection {
     fn lost(&self, error: &io::Error) -> Fault {
         match error.kind() {
             ErrorKind::ConnectionReset | ErrorKind::BrokenPipe => {
-                format!("{} keeps hanging up; many devices do so while another client is connected", self.name)
+                format!(
+                    "{} keeps hanging up; it may have another client, dislike a request, or not wait out `connect_delay`",
+                    self.name
+                )
             }
             _ => format!("lost the connection to {}: {error}; check the network", self.name),
         }

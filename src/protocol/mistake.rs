@@ -1,4 +1,4 @@
-//! What clients get wrong about framing.
+//! What clients get wrong.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Mistake {
@@ -8,26 +8,28 @@ pub enum Mistake {
     TcpFrames,
     /// The length of a multiple write leaves out its data.
     ShortLength,
-    /// Again and again, its bytes are no valid request.
+    /// Again and again: its bytes are no valid request; it gives up before its reply; its single write comes straight
+    /// back, and nobody knows whether as an echo.
     Illegible,
+    Impatient,
+    UnknownEcho,
 }
 
-/// Tells [`Mistake::Illegible`] from the odd damaged frame.
+/// Tells a habit from the odd mishap.
 #[derive(Default)]
-pub struct Legibility {
-    /// Since the last valid frame.
-    failures: u8,
+pub struct Streak {
+    length: u8,
 }
 
-impl Legibility {
-    pub fn note(&mut self, is_legible: bool) {
-        self.failures = if is_legible { 0 } else { self.failures.saturating_add(1) };
+impl Streak {
+    pub fn note(&mut self, has_happened: bool) {
+        self.length = if has_happened { self.length.saturating_add(1) } else { 0 };
     }
 
-    pub fn take_mistake(&mut self) -> Option<Mistake> {
-        (self.failures >= 3).then(|| {
-            self.failures = 0;
-            Mistake::Illegible
-        })
+    /// Whether it has happened three times in a row since this last said so.
+    pub fn take_habit(&mut self) -> bool {
+        let is_habit = self.length >= 3;
+        self.length = if is_habit { 0 } else { self.length };
+        is_habit
     }
 }

@@ -14,6 +14,7 @@ use crate::health::{ClientHealth, Closing};
 use crate::link::{Command, LineHandle};
 use crate::protocol::exception;
 use crate::protocol::mbap::Header;
+use crate::protocol::mistake::{Mistake, Streak};
 
 pub struct Client {
     pub server: Rc<Server>,
@@ -24,6 +25,7 @@ pub struct Client {
     id: ClientId,
     /// The lines to tell when it has gone.
     lines: Vec<LineHandle>,
+    impatience: Streak,
 }
 
 impl Client {
@@ -40,7 +42,15 @@ impl Client {
         let peer = Rc::new(Peer::new(now, address, listener));
         let id = server.enrol(&peer);
         server.health.server.lock().clients.insert(id, health);
-        Self { server: server.clone(), peer, in_flight, number: id, id, lines: Vec::new() }
+        Self {
+            server: server.clone(),
+            peer,
+            in_flight,
+            number: id,
+            id,
+            lines: Vec::new(),
+            impatience: Streak::default(),
+        }
     }
 
     /// Time since the request `arrived` counts towards `max_wait`.
@@ -70,6 +80,7 @@ impl Client {
         let (waiting, mut exceptions): (usize, u64) = (self.in_flight.len(), 0);
         self.in_flight.flush(|header, ending, reply| {
             exceptions += u64::from(send(header, ending, reply) && exception::code(reply).is_some());
+            self.impatience.note(false);
         });
         if self.in_flight.len() < waiting {
             self.count(0, exceptions);
@@ -79,6 +90,11 @@ impl Client {
     /// It waits for none of its replies any more. To the lines it is then a client that has gone and a new one, so that
     /// its reads are dropped. Only behind a write of its own does it keep its place, to see the effect.
     pub fn give_up(&mut self) {
+        let Some(unit) = self.in_flight.awaited_unit() else { return };
+        self.impatience.note(true);
+        if self.impatience.take_habit() {
+            self.server.report(&self.peer, Mistake::Impatient, unit);
+        }
         if self.in_flight.abandon() {
             self.leave();
             self.id = self.server.enrol(&self.peer);

@@ -111,8 +111,7 @@ impl Connection {
     fn receive(&mut self, bytes: &[u8]) {
         let now = Instant::now();
         let last_active = self.arrived.max(self.client.peer.last_active.get());
-        let has_no_ids = matches!(self.framer, Framer::Rtu(_));
-        if has_no_ids && self.framer.is_empty() && now >= last_active + PIPELINED_WITHIN {
+        if now >= last_active + PIPELINED_WITHIN && self.framer.starts_anew(bytes) {
             self.client.give_up();
         }
         self.arrived = now;
@@ -137,8 +136,8 @@ impl Connection {
                 Err(_) => (self.end_of_input, is_starved) = (Some(Closing::BrokenHeader), true),
             }
         }
-        self.report_mistake(false);
         self.encode_replies();
+        self.report_mistake(false);
         is_starved
     }
 

@@ -6,7 +6,7 @@ use crate::config::Protocol;
 use crate::engine::event::Ending;
 use crate::protocol::mbap::requests::{self as tcp, BrokenHeader};
 use crate::protocol::mbap::{self, Header};
-use crate::protocol::mistake::{Legibility, Mistake};
+use crate::protocol::mistake::{Mistake, Streak};
 use crate::protocol::scanner::requests::{Piece, Requests};
 use crate::protocol::{BROADCAST, function, rtu};
 
@@ -21,7 +21,7 @@ pub struct RtuFramer {
     has_paused: bool,
     /// The client has shown that it speaks RTU.
     is_proven: bool,
-    legibility: Legibility,
+    illegible: Streak,
 }
 
 impl Framer {
@@ -29,6 +29,14 @@ impl Framer {
         match protocol {
             Protocol::ModbusTcp => Self::Tcp(tcp::Framer::default()),
             Protocol::RtuOverTcp => Self::Rtu(RtuFramer::default()),
+        }
+    }
+
+    /// Whether `bytes`, which come after a long quiet, show that the client has timed out and has no transaction ids.
+    pub fn starts_anew(&mut self, bytes: &[u8]) -> bool {
+        match self {
+            Self::Tcp(_) => false,
+            Self::Rtu(framer) => !framer.requests.resume(bytes),
         }
     }
 
@@ -80,7 +88,7 @@ impl Framer {
             Self::Tcp(framer) => is_closing.then(|| framer.mistake())?,
             Self::Rtu(framer) if is_closing => framer.unit_in_modbus_tcp().map(|unit| (Mistake::TcpFrames, unit)),
             // Illegible bytes name no unit, so the line of the first hears of it.
-            Self::Rtu(framer) => framer.legibility.take_mistake().map(|mistake| (mistake, 1)),
+            Self::Rtu(framer) => framer.illegible.take_habit().then_some((Mistake::Illegible, 1)),
         }
     }
 
@@ -102,7 +110,7 @@ impl RtuFramer {
         }
         while let Some(piece) = self.requests.next(self.has_paused) {
             if !piece.is_stray() {
-                self.legibility.note(matches!(piece, Piece::Request(_)));
+                self.illegible.note(!matches!(piece, Piece::Request(_)));
             }
             if let Piece::Request(frame) = piece {
                 self.is_proven = true;

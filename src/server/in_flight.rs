@@ -57,6 +57,11 @@ impl InFlight {
         }
     }
 
+    /// That of the oldest request whose answer is to go out.
+    pub fn awaited_unit(&self) -> Option<u8> {
+        self.slots.iter().find(|slot| slot.is_awaited).map(|slot| slot.header.unit)
+    }
+
     /// None of the answers is to go out. Gives whether there were only reads, which are then forgotten.
     pub fn abandon(&mut self) -> bool {
         self.slots.iter_mut().for_each(|slot| slot.is_awaited = false);

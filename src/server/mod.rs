@@ -124,8 +124,7 @@ impl Server {
         }
         let still_matters = |mistake: &Mistake, seen: &mut Sighting| {
             let listener = routing.listener(&seen.listener).filter(|_| is_kept(&seen.listener));
-            listener
-                .is_some_and(|it| *mistake != Mistake::Illegible && (*mistake != Mistake::ShortLength || !it.lenient))
+            listener.is_some_and(|it| it.master.is_none() && (*mistake != Mistake::ShortLength || !it.lenient))
         };
         routing.lines.iter().for_each(|line| line.health.lock().mistaken_clients.retain(still_matters));
         self.publish_port_faults();
@@ -185,7 +184,7 @@ impl Server {
         let sighting = Sighting { at, client: peer.address.clone(), listener: peer.listener.clone() };
         routing.lines[listener.route(unit).line].health.lock().mistaken_clients.insert(mistake, sighting);
         if self.logs.borrow_mut().mistaken.allows(at) {
-            warn!("the framing of the client at {} is wrong; `rtugate status` says how", peer.address);
+            warn!("something is wrong with the client at {}; `rtugate status` says what", peer.address);
         }
     }
 

@@ -33,12 +33,15 @@ fn rtu_over_tcp_gets_its_replies_in_order_under_the_access_rules_and_none_to_a_b
 fn an_rtu_client_that_has_timed_out_does_not_get_the_old_reply() {
     let line = line();
     let gateway = Gateway::start(&Config::new(&line, &[]).listening(&[RTU]));
+    let (first, cut_write) = (rtu(2, &read(0, 2)), &rtu(2, &write_many(0, &[7; 50]))[..20]);
     let mut client = gateway.client();
-    client.send_raw(&rtu(2, &read(0, 2)));
-    eventually("the first is on the line", || line.frames().len() == 1);
-    sleep(ms(150));
+    for bytes in [first.clone(), [&first[..], &[0]].concat(), [&first, cut_write].concat()] {
+        client.send_raw(&bytes);
+        sleep(ms(250));
+    }
     client.send_raw(&rtu(2, &read(50, 2)));
     client.expect_raw(&rtu(2, &values(2, 50, 2)));
+    assert!(findings(&gateway).contains("client_impatient"));
 }
 
 #[test]

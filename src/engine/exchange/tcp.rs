@@ -8,12 +8,12 @@ use super::contract::{Exchange, Quiet, REST};
 use crate::config::Line;
 use crate::engine::event::{Attempt, Event, Events, Outcome, Purpose, Stray};
 use crate::engine::request::Dispatch;
-use crate::protocol::dialect::Dialect;
+use crate::protocol::function::{self, Length};
 use crate::protocol::mbap::replies::{Found, Replies};
 use crate::protocol::mbap::{self, Header};
 use crate::protocol::scanner::quirk::Quirk;
 use crate::protocol::serial::Framing;
-use crate::protocol::{exception, function, rtu};
+use crate::protocol::{exception, rtu};
 
 /// The replies to earlier requests are noise.
 const REMEMBERED: usize = 64;
@@ -49,6 +49,8 @@ pub struct TcpExchange {
     sent: VecDeque<Sent>,
     transaction: u16,
     replies: Replies,
+    /// Requests come back as they are, so the copy of a write is no acknowledgement.
+    echoes: bool,
     events: Events,
 }
 
@@ -57,7 +59,7 @@ impl TcpExchange {
         // A gateway behind the line may hand over a reply that it has kept for an earlier run of this program.
         let transaction = fastrand::u16(..);
         let (sent, replies) = (VecDeque::new(), Replies::default());
-        Self { line, asking: None, idle_since: now, sent, transaction, replies, events: Vec::new() }
+        Self { line, asking: None, idle_since: now, sent, transaction, replies, echoes: false, events: Vec::new() }
     }
 
     fn silence_before(&self, dispatch: &Dispatch) -> Duration {
@@ -79,7 +81,10 @@ impl TcpExchange {
         let (slave, after, frame) = (sent.header.unit, now.duration_since(sent.at), rtu::frame(header.unit, &pdu));
         let dialect = &self.line.slave(slave).dialect;
         let asking = self.asking.as_ref().filter(|asking| asking.dispatch.slave == slave);
+        let is_copy = asking.is_some_and(|asking| asking.dispatch.pdu == pdu);
+        self.echoes = is_copy && (self.echoes || dialect.is_read(&pdu) && !dialect.fits(&pdu, &pdu));
         let stray = match (std::mem::replace(&mut sent.standing, Standing::Answered), asking) {
+            _ if self.echoes => Stray::Echo,
             (Standing::Answered, _) => Stray::Duplicate,
             _ if header.unit != slave && !dialect.any_address => Stray::WrongAddress(slave),
             (Standing::Latest, Some(asking)) if dialect.may_reply(&asking.dispatch.pdu, &pdu) => {
@@ -91,8 +96,9 @@ impl TcpExchange {
                 });
             }
             (Standing::Latest, Some(asking)) => {
-                let lenient = Dialect { lenient: true, ..dialect.clone() };
-                let quirk = lenient.may_reply(&asking.dispatch.pdu, &pdu).then_some(Quirk::OddReply);
+                let is_whole = !matches!(dialect.reply_length(&pdu), Length::Is(length) if length > pdu.len().max(2));
+                let quirk =
+                    (is_whole && function::is_same_function(&asking.dispatch.pdu, &pdu)).then_some(Quirk::OddReply);
                 self.events.push((now, Event::Discarded(Stray::Misfit, frame)));
                 let outcome = Some(Outcome::Malformed);
                 return self.end(now, |report| Attempt { outcome, is_damaged: true, quirk, ..report });

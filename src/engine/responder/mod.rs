@@ -4,6 +4,7 @@
 
 mod echo;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -12,7 +13,7 @@ use super::station::{Station, Step};
 use super::watch::REOPEN_INTERVAL;
 use crate::config::{Line, Master};
 use crate::protocol::ascii::{self, Decoder};
-use crate::protocol::mistake::{Legibility, Mistake};
+use crate::protocol::mistake::{Mistake, Streak};
 use crate::protocol::rtu;
 use crate::protocol::scanner::requests::{Piece, Requests};
 use crate::protocol::serial::{Framing, Serial};
@@ -55,14 +56,20 @@ pub struct Responder {
     echo: OwnEcho,
     /// When the last reply will have left.
     sending_until: Instant,
-    legibility: Legibility,
+    illegible: Streak,
     needs_reopening: bool,
     news: Vec<News>,
 }
 
+/// Serial line, section 2.2.
+fn neighbours(master: &Master) -> BTreeSet<u8> {
+    (1..=247).filter(|unit| !master.units.contains(unit)).collect()
+}
+
 impl Responder {
     pub fn new(now: Instant, master: Arc<Master>) -> Self {
-        let (requests, ascii, legibility, news) = Default::default();
+        let (mut requests, ascii, illegible, news): (Requests, _, _, _) = Default::default();
+        requests.neighbours = neighbours(&master);
         Self {
             echo: OwnEcho::new(master.echo),
             sending_until: now,
@@ -74,7 +81,7 @@ impl Responder {
             last_heard: now,
             unexplained: 0,
             pause: None,
-            legibility,
+            illegible,
             needs_reopening: false,
             news,
         }
@@ -88,6 +95,7 @@ impl Responder {
         let (old, new) = (&self.master, &master);
         self.needs_reopening |= !new.line.has_port_of(&old.line)
             || (new.echo, new.line.defaults.serial) != (old.echo, old.line.defaults.serial);
+        self.requests.neighbours = neighbours(&master);
         self.master = master;
     }
 
@@ -117,8 +125,8 @@ impl Responder {
         if piece.is_stray() {
             return;
         }
-        self.legibility.note(!matches!(piece, Piece::Noise(_)));
-        self.news.extend(self.legibility.take_mistake().map(News::Mistake));
+        self.illegible.note(matches!(piece, Piece::Noise(_)));
+        self.news.extend(self.illegible.take_habit().then_some(News::Mistake(Mistake::Illegible)));
         let (is_request, frame) = match piece {
             Piece::Request(frame) => (true, frame),
             Piece::Reply(frame) => (false, frame),
@@ -127,7 +135,7 @@ impl Responder {
         self.unexplained = self.requests.held().len();
         self.requests.own_frame = None;
         if self.echo.is_echo(&frame, is_request) {
-            return;
+            return self.news.extend(self.echo.guesses.take_habit().then_some(News::Mistake(Mistake::UnknownEcho)));
         }
         self.give_up();
         if is_request && self.master.units.contains(&frame[0]) {
@@ -186,7 +194,7 @@ impl Station for Responder {
     fn sent(&mut self, _: Instant, after: Instant) {
         let Phase::Answering(frame) = std::mem::replace(&mut self.phase, Phase::Listening) else { return };
         self.sending_until = after + self.serial().frame_time(frame.len()) + self.serial().silence();
-        self.echo.sent(frame, self.sending_until + self.serial().pause());
+        self.echo.sent(frame, self.sending_until);
         self.requests.own_frame = self.echo.awaited();
     }
 

@@ -82,6 +82,40 @@ fn a_reply_that_a_serial_server_has_kept_answers_nothing_even_after_its_debt_has
 }
 
 #[test]
+fn a_serial_server_that_keeps_hanging_up_does_not_make_a_debt_last() {
+    let mut rig = Rig::on(SERVER, "retries = 0", &[1]);
+    rig.answer_with([vec![]]);
+    assert_eq!(rig.ask(1, &read(0, 2)), NO_REPLY);
+    rig.submit(200, 1, &read(50, 2));
+    for _ in 0..4 {
+        rig.run(ms(400));
+        reconnect(&mut rig);
+    }
+    assert_eq!(rig.answers[0].reply, Some(values(50, 2)));
+}
+
+#[test]
+fn a_device_that_hangs_up_after_each_answer_is_given_the_time_to() {
+    let mut rig = device("", |_, request| vec![(ms(0), request.to_vec())]);
+    rig.ask(1, &write(0, 0));
+    reconnect(&mut rig);
+    let sequences = [1, 2, 3].map(|value| rig.submit(200, 1, &write(0, value)));
+    for (sequence, frames) in sequences.into_iter().zip(2..) {
+        assert_eq!(rig.await_answer(sequence).reply.unwrap()[0], 6);
+        rig.run(ms(30));
+        assert_eq!(rig.sent.len(), frames);
+        reconnect(&mut rig);
+    }
+}
+
+#[test]
+fn a_host_that_sends_requests_back_acknowledges_no_write() {
+    let mut rig = device("[[slave]]\nid = 1\nlenient = true", |_, request| vec![(ms(0), request.to_vec())]);
+    assert_eq!([read(0, 2), write(1, 1)].map(|request| rig.ask(1, &request)[1]), [0x0B; 2]);
+    assert_eq!(diagnosis(&mut rig, &[1]).0, ["wrong_scheme"]);
+}
+
+#[test]
 fn a_connection_that_breaks_costs_a_read_a_retry_and_repeats_no_write() {
     let mut rig =
         device("", |count, request| if count == 1 { vec![(ms(0), reply_to(request, &values(0, 2)))] } else { vec![] });

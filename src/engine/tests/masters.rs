@@ -106,13 +106,14 @@ fn the_echo_of_an_acknowledgement_is_not_carried_out_as_a_write() {
             bench.hear(&[&sent[..], &[0]].concat());
             assert_eq!((sent, bench.asked.len()), (encode(&frame(1, &write(1, 1))), count));
         }
+        assert_eq!(bench.others, [News::Mistake(Mistake::UnknownEcho)]);
     }
 }
 
 #[test]
 fn an_echo_that_is_damaged_late_or_follows_noise_does_not_teach_that_there_is_none() {
     let (reply, ack) = (frame(1, &values(0, 1)), frame(1, &write(1, 1)));
-    for (delay, echo) in [(ms(10), damaged(reply.clone())), (ms(300), reply)] {
+    for (delay, echo) in [(ms(10), damaged(reply.clone())), (ms(500), reply)] {
         let mut bench = Bench::new("");
         bench.hear(&frame(1, &read(0, 1)));
         bench.answer(0, &values(0, 1));

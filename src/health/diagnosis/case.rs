@@ -3,11 +3,17 @@
 use super::kind::Kind;
 use crate::config::Slave;
 use crate::health::slave::{SlaveHealth, State, Tally};
+use crate::protocol::serial::{Framing, Serial};
 use crate::text;
 
 /// Fewer than this, or less than this share of attempts, are the odd hiccup of a healthy line.
 pub const FEW: u32 = 3;
 const SMALL_SHARE: f64 = 0.02;
+
+/// For a slave that is silent.
+pub fn crc_hint(serial: Serial) -> &'static str {
+    if serial.framing == Framing::Rtu { " A few devices need swapped_crc = \"both\"." } else { "" }
+}
 
 pub struct Case<'a> {
     pub id: u8,
@@ -118,8 +124,9 @@ impl Case<'_> {
                 "has never answered.".into(),
                 format!(
                     "Likely its address, its power, or A and B swapped at its terminals. Check that it is set to {}. \
-                     `rtugate scan` shows which addresses answer. A few devices need swapped_crc = \"both\".",
-                    config.serial
+                     `rtugate scan` shows which addresses answer.{}",
+                    config.serial,
+                    crc_hint(config.serial)
                 ),
             ),
         }

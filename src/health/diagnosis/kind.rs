@@ -26,6 +26,8 @@ labelled! {
         ClientLength = "client_length",
         ClientSendsTcp = "client_sends_tcp",
         ClientIllegible = "client_illegible",
+        ClientImpatient = "client_impatient",
+        ListenerEcho = "listener_echo",
         ListenerDown = "listener_down",
         WrongScheme = "wrong_scheme",
     }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use self::case::{Case, FEW};
+use self::case::{Case, FEW, crc_hint};
 pub use self::kind::Kind;
 use super::line::{LOAD_SLICES, LineHealth, Signs, Usage};
 use super::slave::SlaveHealth;
@@ -135,14 +135,15 @@ impl<'a> Diagnosis<'a> {
         let Some(remote) = self.line.config.port.remote() else { return };
         let has_answers = self.line.slaves.values().any(|slave| slave.tally(self.now, SLICES).answered > 0);
         let other = remote.protocol.other();
-        let summary = if has_answers {
-            return;
-        } else if self.recent(|it| it.other_scheme) > 0 {
-            format!("{remote} answers in {}, and the line is set to {}://.", other.title(), remote.protocol.name())
-        } else if other == Protocol::ModbusTcp && self.recent(|it| it.cut_offs) >= FEW {
-            format!("{remote} hangs up on RTU frames, as a Modbus TCP device does.")
-        } else {
-            return;
+        let (is_heard, hangs_up) = (self.recent(|it| it.other_scheme) > 0, self.recent(|it| it.cut_offs) >= FEW);
+        let summary = match other {
+            _ if has_answers => return,
+            Protocol::RtuOverTcp if is_heard => {
+                format!("{remote} sends RTU frames or echoes, as a serial server does.")
+            }
+            Protocol::ModbusTcp if is_heard => format!("{remote} answers in Modbus TCP."),
+            Protocol::ModbusTcp if hangs_up => format!("{remote} hangs up on RTU frames, as a Modbus TCP device does."),
+            _ => return,
         };
         let advice = format!("Set port = \"{}://{remote}\", or change the working mode of the device.", other.name());
         self.add(Kind::WrongScheme, None, summary, advice);
@@ -171,8 +172,8 @@ impl<'a> Diagnosis<'a> {
             };
             let advice = format!(
                 "Likely the wiring or the settings. Check that the slaves have power and the cable is whole, swap A and \
-                 B, and compare {serial} and the addresses with the slaves' own. On a HAT, check `direction`. A few \
-                 devices need swapped_crc = \"both\"."
+                 B, and compare {serial} and the addresses with the slaves' own. On a HAT, check `direction`.{}",
+                crc_hint(serial)
             );
             return self.add(Kind::NobodyAnswers, None, format!("No slave answers (asked: {asked})."), advice);
         }

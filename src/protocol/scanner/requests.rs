@@ -3,6 +3,8 @@
 //! A frame is expected where the last one ended, or after a pause. Anywhere else, what looks like a request may be the
 //! data of a write, so it counts only where the master has stopped after it.
 
+use std::collections::BTreeSet;
+
 use super::rule::{HEADER, MOST_TRAILING, Match, match_request, match_rule};
 use crate::protocol::dialect::Dialect;
 use crate::protocol::rtu::{self, MAX_FRAME};
@@ -39,11 +41,24 @@ pub struct Requests {
     is_adrift: bool,
     /// A frame of our own that may come back, and is to be known as a whole whatever its function.
     pub own_frame: Option<Vec<u8>>,
+    /// The addresses under which other slaves may answer.
+    pub neighbours: BTreeSet<u8>,
 }
 
 impl Requests {
     pub fn push(&mut self, bytes: &[u8]) {
         self.buffer.extend_from_slice(bytes);
+    }
+
+    /// Call this before bytes are pushed that come after a long quiet. Gives whether they go on with what is held. If they
+    /// are requests of their own, what is held has been given up on, and is dropped.
+    pub fn resume(&mut self, bytes: &[u8]) -> bool {
+        let completes = !self.buffer.is_empty() && chain_leaves(&[&self.buffer, bytes].concat()).is_some();
+        if !completes && chain_leaves(bytes).is_some() {
+            self.buffer.clear();
+            self.is_adrift = false;
+        }
+        completes || self.buffer.len() > MOST_TRAILING
     }
 
     pub fn held(&self) -> &[u8] {
@@ -82,7 +97,10 @@ impl Requests {
     /// The start and the length of the first frame.
     fn find(&self, paused: bool) -> Option<(usize, usize)> {
         let first = if self.is_adrift { Match::No } else { match_request(&self.buffer) };
-        let after_damage = if let Match::Damaged(length) = first { Some(length) } else { None };
+        let after_damage = match first {
+            Match::Damaged(length) if !self.neighbours.contains(&self.buffer[0]) => Some(length),
+            _ => None,
+        };
         let expected = (0..HEADER).chain(after_damage).filter(|start| !self.is_adrift && *start < self.buffer.len());
         for start in expected {
             match self.match_frame(&self.buffer[start..], paused) {
@@ -115,6 +133,7 @@ impl Requests {
                 let length = rtu::valid_lengths(bytes).last().filter(|length| length + MOST_TRAILING >= bytes.len());
                 length.filter(|_| paused).map_or(Match::No, Match::Valid)
             }
+            (request, reply) if self.neighbours.contains(&bytes[0]) => request.min(reply),
             (request @ Match::Valid(_), _) => request,
             (Match::Incomplete, _) if !paused => Match::Incomplete,
             (_, reply @ Match::Valid(_)) => reply,
@@ -152,7 +171,7 @@ mod tests {
     /// The requests that come before the pause, and those that the pause brings. The cuts must not matter.
     fn found(parts: &[&[u8]]) -> [Vec<Vec<u8>>; 2] {
         let results = [1, 3, 9999].map(|size| {
-            let mut requests = Requests::default();
+            let mut requests = Requests { neighbours: [2].into(), ..Requests::default() };
             let mut take = |bytes: &[u8], paused| {
                 requests.push(bytes);
                 let pieces = std::iter::from_fn(|| requests.next(paused));
@@ -173,6 +192,14 @@ mod tests {
             found(&[&[0], &read(2), &reply, &nested_write(), &[0xFF], &read(3), &damaged, &read(4)]),
             [wanted, vec![]]
         );
+    }
+
+    #[test]
+    fn a_neighbours_reply_hides_no_request_and_its_data_is_none() {
+        let (broadcast, inner) = (rtu::frame(0, &[6, 0, 1, 0, 1]), rtu::frame(1, &[6, 0, 9, 0, 1]));
+        for reply in [vec![3, 2, 0, 7], vec![16, 0, 0, 0, 50], [&[3, 14, 0, 0, 0, 0, 0][..], &inner, &[0]].concat()] {
+            assert_eq!(found(&[&rtu::frame(2, &reply), &broadcast]), [vec![broadcast.clone()], vec![]], "{reply:02x?}");
+        }
     }
 
     #[test]

@@ -53,12 +53,21 @@ pub struct Ledger {
     longest_wait: Instant,
     /// It has not been heard since an attempt failed, and may be busy and deaf.
     is_silent: bool,
+    /// Since the last debt was added.
+    is_renewed: bool,
     resync: Resync,
 }
 
 impl Ledger {
     pub fn new(now: Instant) -> Self {
-        Self { debts: VecDeque::new(), lapse: now, longest_wait: now, is_silent: false, resync: Resync::new() }
+        Self {
+            debts: VecDeque::new(),
+            lapse: now,
+            longest_wait: now,
+            is_silent: false,
+            is_renewed: false,
+            resync: Resync::new(),
+        }
     }
 
     /// Until when a request may have to wait.
@@ -136,6 +145,7 @@ impl Ledger {
             }
         }
         self.debts.push_back(debt);
+        self.is_renewed = false;
         while self.debts.len() > MAX_DEBTS {
             self.debts.remove(MAX_DEBTS / 2);
         }
@@ -211,11 +221,14 @@ impl Ledger {
     }
 
     /// A serial server may have kept a reply while nobody was connected, even one that is no longer booked. So all debts
-    /// get their time anew, and no reply to them counts as an answer.
+    /// get their time anew, and no reply to them counts as an answer. It hands that over to the next connection, so one
+    /// that keeps hanging up cannot make them last.
     pub fn renew(&mut self, now: Instant) {
         self.end_latest();
-        self.lapse = self.lapse.max(now + self.longest_term());
-        self.longest_wait = self.longest_wait.max(self.lapse);
+        if !std::mem::replace(&mut self.is_renewed, true) {
+            self.lapse = self.lapse.max(now + self.longest_term());
+            self.longest_wait = self.longest_wait.max(self.lapse);
+        }
     }
 
     fn end_latest(&mut self) {

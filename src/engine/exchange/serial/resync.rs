@@ -52,12 +52,11 @@ impl Resync {
     }
 
     /// The request that waited has gone. After resyncs that got no clear answer, the next has the other form. If the
-    /// request's reply `is_mistakable` still, they were useless.
+    /// request's reply `is_mistakable` still, they were useless, or no form was left.
     pub fn request_sent(&mut self, is_mistakable: bool) {
-        if std::mem::take(&mut self.sent) > 0 {
-            self.prefers_diagnostics = !self.prefers_diagnostics;
-            self.credit = self.credit.saturating_sub(is_mistakable.into());
-        }
+        let were_sent = std::mem::take(&mut self.sent) > 0;
+        self.prefers_diagnostics ^= were_sent;
+        self.credit = self.credit.saturating_sub((is_mistakable && (were_sent || !self.awaits_frame)).into());
     }
 
     /// Whether the last frame sent was a resync, and the slave has been heard since.

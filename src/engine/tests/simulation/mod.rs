@@ -313,6 +313,7 @@ impl World {
                     self.note("resync ignored", id);
                     self.slaves[usize::from(id) - 1].forget_backlog();
                     self.wire.cut_off(Sender::Slave(id));
+                    self.network.lose_all();
                 }
                 _ => {}
             }

@@ -45,6 +45,11 @@ impl Network {
         self.send(now, plant, random, &kept);
     }
 
+    pub fn lose_all(&mut self) {
+        self.packets.clear();
+        self.kept.clear();
+    }
+
     pub fn next_due(&self) -> Option<Duration> {
         self.packets.front().map(|(due, _)| *due)
     }
