@@ -45,7 +45,7 @@ tests:
           - exp_labels: {job: rtugate, instance: roof, line: bus, severity: critical}
             exp_annotations:
               summary: roof has lost the port of line bus
-              description: Check the adapter. `rtugate status` says why the port does not open.
+              description: Check the adapter or the network. `rtugate status` says why the port does not open.
       - {eval_time: 30m, alertname: RtugateSlaveDown}
       - {eval_time: 30m, alertname: RtugateSlaveNeverAnswered}
 

@@ -18,7 +18,7 @@ groups:
           severity: critical
         annotations:
           summary: "{{ $labels.instance }} has lost the port of line {{ $labels.line }}"
-          description: Check the adapter. `rtugate status` says why the port does not open.
+          description: Check the adapter or the network. `rtugate status` says why the port does not open.
 
       # rtugate_slave_up is also 0 while the port is down and before anyone has asked. The last condition lets the
       # alert end for a slave that was taken away, an hour after its clients stop asking.

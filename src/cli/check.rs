@@ -50,7 +50,7 @@ fn print(config: &Config) -> Result {
         None => output::line("No status and no metrics, since there is no [http]")?,
     }
     match config.access.len() {
-        0 => output::line("Every client may read and write, since there is no [[access]] rule")?,
+        0 => output::line("Every TCP client may read and write, since there is no [[access]] rule")?,
         rules => output::line(format!("{}; other clients are disconnected", counted(rules, "access rule")))?,
     }
     for line in &config.lines {

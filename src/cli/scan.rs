@@ -141,9 +141,7 @@ pub async fn run(options: &Options) -> Result {
     }
     if verdicts.is_empty() {
         output::remark(match is_remote {
-            true => {
-                "Check the device's mode and its serial settings, and try the other of modbus-tcp:// and rtu-over-tcp://."
-            }
+            true => "Check the device's mode and serial settings, or swap modbus-tcp:// and rtu-over-tcp://.",
             false => "Check the power, the wiring and A against B. On a free --port, --search tries other baud rates.",
         });
     }

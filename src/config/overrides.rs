@@ -33,7 +33,7 @@ pub struct Source {
 
 #[derive(Clone, Debug, Default, clap::Args, Deserialize)]
 struct Flags {
-    /// The line: a serial port such as /dev/ttyUSB0, rtu-over-tcp://HOST:PORT or modbus-tcp://HOST:PORT [env: RTUGATE_PORT]
+    /// The line: /dev/ttyUSB0 or the like, rtu-over-tcp://HOST:PORT or modbus-tcp://HOST:PORT [env: RTUGATE_PORT]
     #[arg(long, value_name = "DEVICE")]
     port: Option<String>,
     /// The baud rate [default: 9600] [env: RTUGATE_BAUD]

@@ -10,6 +10,7 @@ use super::{Address, Endpoint, Line, Listener, Master, Overrides, Permission, Pr
 use crate::document::value::{self, boolean, choice, duration, integer, list, parsed, string};
 use crate::document::{Result, Section};
 use crate::profile::settings::Settings;
+use crate::text::printable;
 
 const MAX_LISTENERS: usize = 64;
 const MAX_CONNECTIONS: usize = 10_000;
@@ -96,7 +97,7 @@ fn on_port(section: &Section<'_>, lines: &[Line], taken: &[Listener], routes: Ve
         section.ensure(!section.has(key), key, "is for a listener on a TCP `address`")?;
     }
     let others = || lines.iter().chain(taken.iter().filter_map(|listener| Some(&*listener.master.as_ref()?.line)));
-    let mut line = Line::new(&path, Endpoint::Local(path.clone().into()), Settings::read(section)?);
+    let mut line = Line::new(&printable(&path), Endpoint::Local(path.clone().into()), Settings::read(section)?);
     let reason = "a line or another listener has this port; a master needs a port and an adapter of its own";
     section.ensure(others().all(|other| !other.port.is_same_device(&line.port)), "port", reason)?;
     line.defaults.serial.check().map_err(|reason| section.error("format", reason))?;

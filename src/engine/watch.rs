@@ -21,6 +21,15 @@ const BACK_OFF: (Duration, Duration) = (Duration::from_millis(250), Duration::fr
 /// also do it so soon after each answer.
 const ACCEPTED_AFTER: Duration = Duration::from_millis(200);
 
+/// On the present connection.
+#[derive(Default)]
+enum Answers {
+    #[default]
+    None,
+    One(Instant),
+    More,
+}
+
 #[derive(Default)]
 pub struct Watch {
     /// From when the open port may be used.
@@ -28,9 +37,7 @@ pub struct Watch {
     unanswered_since: Option<Instant>,
     /// The connections in a row that have brought no answer.
     failures: u32,
-    /// When the answer came, while this connection has had just one.
-    only_answer: Option<Instant>,
-    has_answers: bool,
+    answers: Answers,
     /// The last connection ended with its first answer. A write that is sent meanwhile would be lost.
     hangs_up_after_answer: bool,
 }
@@ -39,11 +46,11 @@ impl Watch {
     pub fn opened(&mut self, now: Instant, line: &Line) {
         self.ready = Some(now + line.connect_delay);
         self.unanswered_since = None;
-        self.has_answers = false;
+        self.answers = Answers::None;
     }
 
     pub fn answered(&mut self, now: Instant) {
-        self.only_answer = (!std::mem::replace(&mut self.has_answers, true)).then_some(now);
+        self.answers = if matches!(self.answers, Answers::None) { Answers::One(now) } else { Answers::More };
         if std::mem::take(&mut self.hangs_up_after_answer) {
             self.ready = Some(now + ACCEPTED_AFTER);
         }
@@ -62,7 +69,7 @@ impl Watch {
     /// The port has failed, or could not be opened. Gives how long to wait before the next try.
     pub fn lost(&mut self, now: Instant, line: &Line, was_asking: bool) -> Duration {
         let ready = self.ready.take();
-        self.hangs_up_after_answer |= self.only_answer.take().is_some_and(|then| now < then + ACCEPTED_AFTER);
+        self.hangs_up_after_answer |= matches!(self.answers, Answers::One(then) if now < then + ACCEPTED_AFTER);
         let was_idle = !was_asking && ready.is_some_and(|ready| now >= ready + ACCEPTED_AFTER);
         self.failures = if was_idle { 0 } else { self.failures.saturating_add(1) };
         match self.failures.checked_sub(FREE_TRIES + 1) {

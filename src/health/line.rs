@@ -10,12 +10,11 @@ use super::histogram::Histogram;
 use super::slave::{SlaveHealth, State};
 use super::throttle::Throttle;
 use super::window::{self, Window};
-use crate::config::{Address, Line};
+use crate::config::{Address, Endpoint, Line};
 use crate::engine::event::{Attempt, EchoSign, Ending, Event, Stray};
 use crate::protocol::mistake::Mistake;
 use crate::protocol::serial::Framing;
 use crate::protocol::{mbap, rtu};
-use crate::text::printable;
 
 pub const DISCARD_LABELS: [&str; 3] = ["noise", "echo", "frame"];
 
@@ -188,11 +187,12 @@ impl LineHealth {
         match event {
             Event::PortOpened => {
                 if self.logs.port_fault.take().is_some() || self.openings == 0 {
-                    info!(
-                        "line {line}: {} is open, with {}",
-                        printable(&self.config.port.to_string()),
-                        self.config.defaults.serial
-                    );
+                    match &self.config.port {
+                        Endpoint::Local(path) => {
+                            info!("line {line}: port {path:?} is open at {}", self.config.defaults.serial)
+                        }
+                        remote => info!("line {line}: connected to {remote}"),
+                    }
                 }
                 self.port_fault = None;
                 self.openings += 1;

@@ -46,7 +46,8 @@ pub fn findings(line: &LineHealth, now: Instant) -> Vec<Finding> {
     diagnosis.wrong_scheme();
     if let Some(fault) = &line.port_fault {
         let advice = "The gateway keeps trying. Check that the adapter is plugged in and that `port` names it.";
-        diagnosis.add(Kind::PortDown, None, format!("The port is not open: {fault}."), advice);
+        let state = if line.config.is_remote() { "There is no connection" } else { "The port is not open" };
+        diagnosis.add(Kind::PortDown, None, format!("{state}: {fault}."), advice);
     }
     if line.port_fault.is_some() || diagnosis.has(Kind::WrongScheme) {
         return diagnosis.findings;

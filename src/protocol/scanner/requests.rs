@@ -50,8 +50,8 @@ impl Requests {
         self.buffer.extend_from_slice(bytes);
     }
 
-    /// Call this before bytes are pushed that come after a long quiet. Gives whether they go on with what is held. If they
-    /// are requests of their own, what is held has been given up on, and is dropped.
+    /// Call this before bytes are pushed that come after a long quiet. Gives whether they go on with what is held. If
+    /// they are requests of their own, what is held has been given up on, and is dropped.
     pub fn resume(&mut self, bytes: &[u8]) -> bool {
         let completes = !self.buffer.is_empty() && chain_leaves(&[&self.buffer, bytes].concat()).is_some();
         if !completes && chain_leaves(bytes).is_some() {
@@ -72,10 +72,8 @@ impl Requests {
 
     /// Whether the first `length` of the bytes that are held lie in requests, or in the start of a write.
     pub fn explains(&self, length: usize) -> bool {
-        match match_request(&self.buffer) {
-            Match::Valid(first) => first >= length || matches!(match_request(&self.buffer[first..]), Match::Valid(_)),
-            _ => self.is_cut_short(),
-        }
+        let covers = |first: usize| first >= length || request_length(&self.buffer[first..]).is_some();
+        request_length(&self.buffer).map_or_else(|| self.is_cut_short(), covers)
     }
 
     /// The next thing that the bytes amount to. `paused` says that the sender has stopped.
@@ -109,10 +107,12 @@ impl Requests {
                 _ => {}
             }
         }
-        let places = 0..if paused && !self.is_cut_short() { self.buffer.len() } else { 0 };
-        places.filter(|at| chain_leaves(&self.buffer[*at..]).is_some_and(|left| left <= MOST_TRAILING)).find_map(|at| {
-            if let Match::Valid(length) = match_request(&self.buffer[at..]) { Some((at, length)) } else { None }
-        })
+        if !paused || self.is_cut_short() {
+            return None;
+        }
+        let ends_in_requests = |at: &usize| chain_leaves(&self.buffer[*at..]).is_some_and(|left| left <= MOST_TRAILING);
+        let start = (0..self.buffer.len()).find(ends_in_requests)?;
+        Some((start, request_length(&self.buffer[start..])?))
     }
 
     /// Whether the bytes are the plausible start of one request. What follows its header is then data.
@@ -142,11 +142,15 @@ impl Requests {
     }
 }
 
+/// Of the valid request with which `bytes` start.
+fn request_length(bytes: &[u8]) -> Option<usize> {
+    if let Match::Valid(length) = match_request(bytes) { Some(length) } else { None }
+}
+
 /// How many bytes are left after the requests with which `bytes` start, if they start with any.
 fn chain_leaves(bytes: &[u8]) -> Option<usize> {
-    let rest = |bytes: &&[u8]| if let Match::Valid(length) = match_request(bytes) { Some(length) } else { None };
     let mut left = bytes;
-    while let Some(length) = rest(&left) {
+    while let Some(length) = request_length(left) {
         left = &left[length..];
     }
     (left.len() < bytes.len()).then_some(left.len())
