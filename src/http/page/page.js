@@ -7,7 +7,7 @@
  *   attempts: Record<string, number>, error_ratio: number, response_seconds: ?number,
  *   seconds_since_success: ?number, error_ratio_history: History, response_seconds_history: History}} Slave
  * @typedef {{name: string, port: string, baud: number, format: string, framing: string, up: boolean,
- *   load: number,   load_history: History, queue_length: number, slaves: Slave[]}} Line
+ *   load: number, load_history: History, queue_length: number, slaves: Slave[]}} Line
  * @typedef {{address: string, connected_seconds: number, idle_seconds: number, requests: number,
  *   exceptions: number}} Client
  * @typedef {{version: string, uptime_seconds: number, reload_error: ?string, findings: Finding[], lines: Line[],
@@ -128,7 +128,8 @@ function slaveRow(slave) {
 /** @type {(line: Line) => Node} */
 function lineCard(line) {
   const folded = line.slaves.filter((slave) => slave.folded).length;
-  const serial = line.framing === "tcp" ? "" : `, ${line.baud} ${line.format}${line.framing === "ascii" ? " ASCII" : ""}`;
+  const framing = line.framing === "ascii" ? " ASCII" : "";
+  const serial = line.framing === "tcp" ? "" : `, ${line.baud} ${line.format}${framing}`;
   const settings = element("small", "", `${line.port}${serial}, ${line.queue_length} queued`);
   const load = line.up
     ? figure(`${percent(line.load)} busy`, line.load_history, 1, percent)

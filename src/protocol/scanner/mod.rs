@@ -153,6 +153,11 @@ impl Scanner {
         self.undecided() >= MIN_FRAME
     }
 
+    /// Whether anything is undecided but the 0x00 or 0xFF of a driver that lets go of the line.
+    pub fn may_have_started(&self) -> bool {
+        self.buffer[self.cursor..].iter().any(|byte| !matches!(byte, 0 | 0xFF))
+    }
+
     /// Whether the undecided bytes start as the awaited reply does.
     pub fn is_inside_reply(&self) -> bool {
         let undecided = &self.buffer[self.cursor..];

@@ -128,8 +128,9 @@ impl Exchange for SerialExchange {
     fn await_silence(&mut self, now: Instant, dispatch: &Dispatch) -> Quiet {
         let Phase::Idle { planned, .. } = &mut self.phase else { return Quiet::At(now) };
         let slave = dispatch.settings(&self.line);
-        // The rest of a frame may be a batch away, which is longer than the standard's silence.
-        let frame_ends = self.receiver.pause.filter(|_| self.receiver.is_inside_frame());
+        // The rest of a frame may be a batch away, which is longer than the standard's silence. A packet ends anywhere.
+        let is_cut = self.line.is_remote() && self.receiver.scanner.may_have_started();
+        let frame_ends = self.receiver.pause.filter(|_| is_cut || self.receiver.is_inside_frame());
         let earliest = self.silence.ends(slave, dispatch.slave).max(frame_ends.unwrap_or(now));
         let first_plan = *planned.get_or_insert(earliest);
         // A line too noisy for the rest still gets the attempt.

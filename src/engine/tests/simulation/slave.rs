@@ -93,41 +93,17 @@ impl Slave {
     /// The frame that it means when its time is `due`, and what it sends.
     pub fn speak(&mut self, now: Duration, plant: &Plant, faults: Faults, random: &mut Rng) -> Option<[Vec<u8>; 2]> {
         let owed = self.backlog.pop_front()?;
-        let is_in_time =
-            now + plant.latency + plant.jitter + TRANSIT < owed.heard.max(self.last_whole_frame) + 2 * plant.timeout;
         let encoded = plant.encode(&owed.frame, owed.transaction);
-        let bytes = (is_in_time || owed.may_be_very_late).then(|| self.spoil(encoded, plant, faults, random));
-        let bytes = bytes.flatten();
+        let is_in_time = |bytes: &Vec<u8>| {
+            // An adapter holds the reply back while further bytes fill its batch.
+            let delay = plant.time(bytes.len().saturating_sub(encoded.len())) + plant.latency + plant.jitter + TRANSIT;
+            owed.may_be_very_late || now + delay < owed.heard.max(self.last_whole_frame) + 2 * plant.timeout
+        };
+        let bytes = spoil(&encoded, plant, faults, random).filter(is_in_time);
+        self.sending = Some(encoded).filter(|encoded| bytes.as_ref() == Some(encoded));
         self.sends_until = now + plant.time(bytes.as_ref().map_or(0, Vec::len));
         self.take_up_next(now, plant, faults, random);
         bytes.map(|bytes| [owed.frame, bytes])
-    }
-
-    fn spoil(&mut self, frame: Vec<u8>, plant: &Plant, faults: Faults, random: &mut Rng) -> Option<Vec<u8>> {
-        let mut bytes = frame.clone();
-        if random.f64() < faults.loss {
-            return None;
-        }
-        if random.f64() < faults.duplicate {
-            bytes = bytes.repeat(2);
-        }
-        if random.f64() < faults.damage {
-            // A duplicate is known by its original, so both are hit.
-            let (place, bit) = (random.usize(..frame.len()), random.u8(..8));
-            // Another master's request, cut by the network, could fill up a frame that is cut short.
-            match random.u8(..8) {
-                0 if plant.kind == Kind::Local || !plant.has_other_master => {
-                    bytes.truncate(frame.len() - random.usize(2..=3))
-                }
-                _ => bytes.iter_mut().skip(place).step_by(frame.len()).for_each(|byte| *byte ^= 1 << bit),
-            }
-        }
-        if random.f64() < faults.stray_bytes {
-            let [before, after] = [random.usize(..5), random.usize(..3)].map(|length| noise(random, length));
-            bytes = [before, bytes, after].concat();
-        }
-        self.sending = (bytes == frame).then_some(frame);
-        Some(bytes)
     }
 
     pub fn got_through(&mut self, now: Duration, bytes: &[u8]) {
@@ -141,4 +117,30 @@ impl Slave {
         self.backlog.clear();
         self.due = None;
     }
+}
+
+fn spoil(frame: &[u8], plant: &Plant, faults: Faults, random: &mut Rng) -> Option<Vec<u8>> {
+    let mut bytes = frame.to_vec();
+    if random.f64() < faults.loss {
+        return None;
+    }
+    if random.f64() < faults.duplicate {
+        bytes = bytes.repeat(2);
+    }
+    if random.f64() < faults.damage {
+        // A duplicate is known by its original, so both are hit.
+        let (place, bit) = (random.usize(..frame.len()), random.u8(..8));
+        // Another master's request, cut by the network, could fill up a frame that is cut short.
+        match random.u8(..8) {
+            0 if plant.kind == Kind::Local || !plant.has_other_master => {
+                bytes.truncate(frame.len() - random.usize(2..=3))
+            }
+            _ => bytes.iter_mut().skip(place).step_by(frame.len()).for_each(|byte| *byte ^= 1 << bit),
+        }
+    }
+    if random.f64() < faults.stray_bytes {
+        let [before, after] = [random.usize(..5), random.usize(..3)].map(|length| noise(random, length));
+        bytes = [before, bytes, after].concat();
+    }
+    Some(bytes)
 }
