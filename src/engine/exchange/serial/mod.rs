@@ -49,7 +49,7 @@ impl SerialExchange {
     pub fn new(now: Instant, line: Arc<Line>) -> Self {
         let mut exchange = Self {
             phase: Phase::Idle { since: now, planned: None },
-            receiver: Receiver::new(now, line.defaults.serial),
+            receiver: Receiver::new(now, &line),
             silence: Silence::new(now, line.defaults.serial),
             adapter: Adapter::default(),
             ledgers: Ledgers::default(),
@@ -91,7 +91,7 @@ impl Exchange for SerialExchange {
         self.adapter.may_be_virtual = may_be_virtual;
         self.silence.reopened(now, serial);
         if !self.is_asking() {
-            self.receiver.reset(now, serial);
+            self.receiver.reset(now, &self.line);
         }
         if self.line.is_remote() {
             // What the server has kept comes first.
@@ -103,7 +103,7 @@ impl Exchange for SerialExchange {
     fn port_down(&mut self, now: Instant) {
         let attempt = self.end_attempt(now);
         self.events.extend(attempt.map(|attempt| (now, Event::Attempted(attempt.report(now, None)))));
-        self.receiver.reset(now, self.line.defaults.serial);
+        self.receiver.reset(now, &self.line);
     }
 
     fn is_asking(&self) -> bool {
@@ -128,9 +128,8 @@ impl Exchange for SerialExchange {
     fn await_silence(&mut self, now: Instant, dispatch: &Dispatch) -> Quiet {
         let Phase::Idle { planned, .. } = &mut self.phase else { return Quiet::At(now) };
         let slave = dispatch.settings(&self.line);
-        // The rest of a frame may be a batch away, which is longer than the standard's silence. A packet ends anywhere.
-        let is_cut = self.line.is_remote() && self.receiver.scanner.may_have_started();
-        let frame_ends = self.receiver.pause.filter(|_| is_cut || self.receiver.is_inside_frame());
+        // The rest of a frame may be a batch away, which is longer than the standard's silence.
+        let frame_ends = self.receiver.pause.filter(|_| self.receiver.is_inside_frame());
         let earliest = self.silence.ends(slave, dispatch.slave).max(frame_ends.unwrap_or(now));
         let first_plan = *planned.get_or_insert(earliest);
         // A line too noisy for the rest still gets the attempt.

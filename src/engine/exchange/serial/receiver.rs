@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
+use crate::config::Line;
 use crate::protocol::ascii::{self, Decoder, Piece};
 use crate::protocol::scanner::{Found, Kind, Scanner};
 use crate::protocol::serial::{Framing, Serial};
@@ -26,20 +27,23 @@ pub struct Receiver {
     pub pause: Option<Instant>,
     /// When each byte in the scanner was read.
     arrivals: VecDeque<Instant>,
+    /// Packets end anywhere, even after a frame's first byte.
+    is_remote: bool,
     ascii: Decoder,
     decoded: Option<Piece>,
 }
 
 impl Receiver {
-    pub fn new(now: Instant, serial: Serial) -> Self {
+    pub fn new(now: Instant, line: &Line) -> Self {
+        let (serial, is_remote) = (line.defaults.serial, line.is_remote());
         let (scanner, arrivals, ascii) = Default::default();
-        Self { scanner, serial, last_heard: now, pause: None, arrivals, ascii, decoded: None }
+        Self { scanner, serial, last_heard: now, pause: None, arrivals, is_remote, ascii, decoded: None }
     }
 
     /// Forgets what has been heard.
-    pub fn reset(&mut self, now: Instant, serial: Serial) {
+    pub fn reset(&mut self, now: Instant, line: &Line) {
         let dialects = std::mem::take(&mut self.scanner.dialects);
-        *self = Self::new(now, serial);
+        *self = Self::new(now, line);
         self.scanner.dialects = dialects;
     }
 
@@ -62,7 +66,9 @@ impl Receiver {
     }
 
     pub fn is_inside_frame(&self) -> bool {
-        self.scanner.is_inside_frame() || self.ascii.is_inside_frame()
+        self.scanner.is_inside_frame()
+            || self.ascii.is_inside_frame()
+            || self.is_remote && self.scanner.may_have_started()
     }
 
     pub fn next(&mut self, paused: bool) -> Option<Heard> {

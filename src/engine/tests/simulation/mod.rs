@@ -312,9 +312,7 @@ impl World {
                 }
                 Event::ResyncIgnored(id) => {
                     self.note("resync ignored", id);
-                    self.slaves[usize::from(id) - 1].forget_backlog();
-                    self.wire.cut_off(Sender::Slave(id));
-                    self.network.lose_all();
+                    self.drop_replies_of(id);
                 }
                 _ => {}
             }
@@ -332,6 +330,19 @@ impl World {
             }
         }
         Ok(())
+    }
+
+    /// The network does not know whose bytes it holds. With them may go another master's request, and so its reply must.
+    fn drop_replies_of(&mut self, id: u8) {
+        let is_remote = self.plant.kind != Kind::Local;
+        for id in (1..=SLAVES).filter(|other| *other == id || is_remote && self.plant.has_other_master) {
+            self.slaves[usize::from(id) - 1].forget_backlog();
+            self.wire.cut_off(Sender::Slave(id));
+        }
+        if is_remote {
+            self.wire.cut_off(Sender::OtherMaster);
+            self.network.lose_all();
+        }
     }
 
     fn open_port(&mut self) {
