@@ -221,3 +221,13 @@ fn a_read_steps_back_only_for_a_write_that_can_go() {
     let endings = requests.map(|sequence| rig.await_answer(sequence).ending);
     assert_eq!((endings, rig.sent.len()), ([Ending::NoReply, Ending::Slave, Ending::Slave], 5));
 }
+
+#[test]
+fn a_neighbours_late_reply_whose_address_was_hit_does_not_pass_for_a_damaged_one() {
+    let mut rig = Rig::new("retries = 0", &[]);
+    let mut hit = frame(2, &values(0, 2));
+    hit[0] = 3;
+    rig.answer_with([vec![], vec![(ms(0), hit), (ms(100), frame(3, &values(50, 2)))]]);
+    rig.ask(2, &read(0, 2));
+    assert_eq!(rig.ask(3, &read(50, 2)), values(50, 2));
+}

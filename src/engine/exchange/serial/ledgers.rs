@@ -27,8 +27,12 @@ impl Ledgers {
         self.by_slave.iter_mut()
     }
 
-    pub fn owes_only_one(&self, slave: u8) -> bool {
-        self.by_slave.get(&slave).is_some_and(Ledger::owes_only_one)
+    /// Whether a damaged frame can only be the reply to `dispatch`. Its address may be what was hit.
+    pub fn owes_only(&self, now: Instant, line: &Line, dispatch: &Dispatch) -> bool {
+        self.by_slave.iter().all(|(id, ledger)| match *id == dispatch.slave {
+            true => ledger.owes_only_one(),
+            false => !ledger.is_in_term(now) || !ledger.is_mistakable(line.slave(*id), &dispatch.pdu, false),
+        })
     }
 
     /// When the next wait for a debt is over.

@@ -314,7 +314,7 @@ impl SerialExchange {
         let (Phase::Asking(attempt), Some(started)) = (&self.phase, self.receiver.damaged_reply(paused)) else {
             return false;
         };
-        !self.adapter.rules_out(attempt, started) && self.ledgers.owes_only_one(attempt.dispatch.slave)
+        !self.adapter.rules_out(attempt, started) && self.ledgers.owes_only(started, &self.line, &attempt.dispatch)
     }
 
     fn write_off(&mut self, now: Instant) {
