@@ -62,6 +62,13 @@ pub struct Master {
     pub allow: Permission,
 }
 
+impl Master {
+    /// The unit whose line hears of this master's faults. It is the last, since 0 may be listed only for broadcasts.
+    pub fn reporting_unit(&self) -> u8 {
+        self.units.last().copied().unwrap_or(BROADCAST)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
     /// An index into [`Config::lines`].

@@ -111,9 +111,7 @@ fn read_line(section: &Section<'_>, given: &Overrides, earlier: &[Line]) -> Resu
     let port = given.port.clone().or(section.optional("port", |value: &DeValue<'_>| string(value)?.parse())?);
     let port = port.ok_or_else(|| section.error("port", "is missing; write port = \"/dev/ttyUSB0\" or the like"))?;
     section.ensure(earlier.iter().all(|line| line.port != port), "port", "another line has this port")?;
-    for key in LINE_KEYS.iter().chain(&Settings::KEYS).chain(&DIRECTION_KEYS).filter(|key| section.has(key)) {
-        port.refuses(key).map_or(Ok(()), |reason| Err(section.error(key, reason)))?;
-    }
+    section.refuse(&[&LINE_KEYS, &Settings::KEYS, &DIRECTION_KEYS], |key| port.refuses(key))?;
     let mut line = Line::new(&name, port, given.settings.or(Settings::read(section)?));
     if given.settings.format.is_none() {
         line.defaults.serial.check().map_err(|reason| section.error("format", reason))?;
@@ -194,9 +192,7 @@ fn refuses(line: &Line, key: &str) -> Option<&'static str> {
 }
 
 fn read_slave(section: &Section<'_>, profile: Option<Arc<Profile>>, line: &Line) -> Result<Slave> {
-    for key in SLAVE_KEYS.iter().chain(&Settings::KEYS).chain(&dialect::KEYS).filter(|key| section.has(key)) {
-        refuses(line, key).map_or(Ok(()), |reason| Err(section.error(key, reason)))?;
-    }
+    section.refuse(&[&SLAVE_KEYS, &Settings::KEYS, &dialect::KEYS], |key| refuses(line, key))?;
     let (mut slave, own) = (line.defaults.clone(), Settings::read(section)?);
     profile.into_iter().for_each(|profile| line.apply(profile, &mut slave));
     slave.overlay(own);

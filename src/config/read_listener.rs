@@ -75,9 +75,7 @@ fn on_socket(
 ) -> Result<Listener> {
     let reason = "is a serial port here; the TCP port goes into `address`, as in \"0.0.0.0:502\"";
     section.ensure(!section.has("port"), "port", reason)?;
-    for key in PORT_KEYS.iter().chain(&DIRECTION_KEYS) {
-        section.ensure(!section.has(key), key, "is for a listener on a serial `port`")?;
-    }
+    section.refuse(&[&PORT_KEYS, &DIRECTION_KEYS], |_| Some("is for a listener on a serial `port`"))?;
     let mut listener = Listener::new(Address::Socket(free_address(section, given, taken)?), routes);
     section.update("protocol", choice(&Protocol::NAMES), &mut listener.protocol)?;
     section.update("max_connections", integer(1..=MAX_CONNECTIONS), &mut listener.max_connections)?;
@@ -93,9 +91,7 @@ fn on_port(section: &Section<'_>, lines: &[Line], taken: &[Listener], routes: Ve
     let reason = "expected a serial port such as \"/dev/ttyUSB1\"; for TCP, write address = \"0.0.0.0:502\"";
     let path = section.optional("port", string).ok().flatten().filter(|path| path.parse::<u16>().is_err());
     let path = path.filter(|path| !path.contains("://")).ok_or_else(|| section.error("port", reason))?;
-    for key in SOCKET_KEYS {
-        section.ensure(!section.has(key), key, "is for a listener on a TCP `address`")?;
-    }
+    section.refuse(&[&SOCKET_KEYS], |_| Some("is for a listener on a TCP `address`"))?;
     let others = || lines.iter().chain(taken.iter().filter_map(|listener| Some(&*listener.master.as_ref()?.line)));
     let mut line = Line::new(&printable(&path), Endpoint::Local(path.clone().into()), Settings::read(section)?);
     let reason = "a line or another listener has this port; a master needs a port and an adapter of its own";

@@ -125,6 +125,12 @@ impl<'a> Section<'a> {
         if holds { Ok(()) } else { Err(self.error(key, reason)) }
     }
 
+    /// Refuses the first of these `keys` that is present and has an `objection`.
+    pub fn refuse(&self, keys: &[&[&str]], objection: impl Fn(&str) -> Option<&'static str>) -> Result<()> {
+        let mut present = keys.iter().copied().flatten().filter(|key| self.has(key));
+        present.find_map(|key| Some(self.error(key, objection(key)?))).map_or(Ok(()), Err)
+    }
+
     pub fn optional<T>(&self, key: &str, read: impl value::Reader<T>) -> Result<Option<T>> {
         self.entries.get(key).map(|value| read(value.get_ref()).map_err(|reason| self.error(key, reason))).transpose()
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::rtu::{self, MAX_FRAME, MIN_FRAME};
 
 /// How long a sender may pause inside a frame (serial line, section 2.5.2.1).
-pub const LONGEST_GAP: Duration = Duration::from_secs(1);
+const LONGEST_GAP: Duration = Duration::from_secs(1);
 
 const MAX_CHARACTERS: usize = 2 * MAX_FRAME + 1;
 
@@ -65,6 +65,11 @@ impl Decoder {
         matches!(&self.heard[..], [start, rest @ ..] if character(*start) == ':' && !rest.is_empty() && rest.iter().all(is_in_place))
     }
 
+    /// For how long no byte must come before the sender has stopped, where outside a frame that is the `usual` time.
+    pub fn pause(&self, usual: Duration) -> Duration {
+        if self.is_inside_frame() { LONGEST_GAP } else { usual }
+    }
+
     fn frame(&self) -> Option<Piece> {
         let text: String = self.heard.iter().copied().map(character).collect();
         let text = text.strip_prefix(':')?.strip_suffix('\n')?;
@@ -75,11 +80,11 @@ impl Decoder {
         if bytes.len() + 1 < MIN_FRAME {
             return None;
         }
+        let frame = rtu::frame(bytes[0], &bytes[1..bytes.len() - 1]);
         if lrc(&bytes) == 0 && digits.len().is_multiple_of(2) && digits.iter().all(Option::is_some) {
-            return Some(Piece::Frame(rtu::frame(bytes[0], &bytes[1..bytes.len() - 1])));
+            return Some(Piece::Frame(frame));
         }
-        let crc_end = rtu::frame(bytes[0], &bytes[1..bytes.len() - 1])[bytes.len()];
-        bytes.push(!crc_end);
+        bytes.push(!frame[bytes.len()]);
         Some(Piece::Damaged(bytes))
     }
 }

@@ -70,7 +70,7 @@ impl Listener {
             }
             News::Request { .. } => {}
             News::GaveUp => self.client.give_up(),
-            News::Mistake(mistake) => server.report(peer, mistake, self.master.units.last().copied().unwrap_or(0)),
+            News::Mistake(mistake) => server.report(peer, mistake, self.master.reporting_unit()),
             News::PortOpened => self.set_fault(None),
             News::PortDown(fault) => self.set_fault(Some(fault)),
         }

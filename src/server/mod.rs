@@ -136,8 +136,8 @@ impl Server {
         let mut faults: Vec<Vec<(Address, String)>> = vec![Vec::new(); routing.lines.len()];
         for peer in self.peers.borrow().values().filter(|peer| peer.closing.get().is_none()) {
             if let (Some(fault), Some(listener)) = (&*peer.port_fault.borrow(), routing.listener(&peer.listener)) {
-                let unit = listener.master.as_ref().and_then(|master| master.units.last().copied());
-                faults[listener.route(unit.unwrap_or(0)).line].push((peer.listener.clone(), fault.clone()));
+                let unit = listener.master.as_ref().map_or(0, |master| master.reporting_unit());
+                faults[listener.route(unit).line].push((peer.listener.clone(), fault.clone()));
             }
         }
         routing.lines.iter().zip(faults).for_each(|(line, faults)| line.health.lock().listener_faults = faults);

@@ -213,9 +213,7 @@ impl Station for Responder {
         if self.unexplained > MOST_STRAYS {
             self.give_up();
         }
-        let pause =
-            if self.ascii.is_inside_frame() { ascii::LONGEST_GAP } else { self.serial().pause_after(bytes.len()) };
-        self.pause = Some(now + pause);
+        self.pause = Some(now + self.ascii.pause(self.serial().pause_after(bytes.len())));
     }
 
     fn may_act(&self, now: Instant) -> bool {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use crate::config::Line;
-use crate::protocol::ascii::{self, Decoder, Piece};
+use crate::protocol::ascii::{Decoder, Piece};
 use crate::protocol::scanner::{Found, Kind, Scanner};
 use crate::protocol::serial::{Framing, Serial};
 
@@ -61,8 +61,7 @@ impl Receiver {
     /// Takes note that a `batch` of so many bytes has ended.
     pub fn await_pause(&mut self, batch: usize, is_asking: bool) {
         let matters = is_asking || !self.scanner.is_empty() || !self.ascii.is_empty();
-        let length = if self.ascii.is_inside_frame() { ascii::LONGEST_GAP } else { self.serial.pause_after(batch) };
-        self.pause = matters.then(|| self.last_heard + length);
+        self.pause = matters.then(|| self.last_heard + self.ascii.pause(self.serial.pause_after(batch)));
     }
 
     pub fn is_inside_frame(&self) -> bool {
